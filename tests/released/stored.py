@@ -64,6 +64,18 @@ RUNS = {
     },
     "pytree": TREE,
 }
+if jb.__version__ != "0.1.0":
+    MODULES.append("kalman")
+    RUNS |= {
+        "look-back": {"filter": jb.LookBack(jb.HybridBridge(RING), passes=2)},
+        "local-particle": {"filter": jb.LocalParticleFilter(RING)},
+        "iensf": {"filter": jb.IEnSF(RING, iterations=1, steps=50)},
+        "ready-made": {
+            "filter": jb.EnKF(relaxation=0.2, follow_jumps=True),
+            "model": jb.Model(jb.GaussianDynamics(jb.models.Lorenz96(steps=2), std=0.3), MODEL.observation),
+            "quantiles": (0.1, 0.9),
+        },
+    }
 
 
 def stream(name, cycles, folder):

@@ -16,7 +16,7 @@ import jensbf as jb
 # A dozen members keep these quick, and their weights do collapse.
 pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed", "ignore:Resampling has left")
 
-RELEASE = Path(__file__).parent.parent / "data" / "release-0.1.0"
+RELEASES = sorted((Path(__file__).parent.parent / "data").glob("release-*"))
 QUICK = {"ensbf-optimal", "save-function", "inputs"}
 
 
@@ -24,27 +24,33 @@ QUICK = {"ensbf-optimal", "save-function", "inputs"}
     "name", [pytest.param(name, marks=[] if name in QUICK else [pytest.mark.slow]) for name in stored.RUNS]
 )
 def test_a_released_checkpoint_resumes(name, tmp_path):
-    folder = shutil.copytree(RELEASE / name, tmp_path / name)
-    resumed = stored.stream(name, stored.ALL_CYCLES, folder)
-    outputs = {field: getattr(resumed, field) for field in jb.Result.__dataclass_fields__ if field[0] != "_"}
-    by_path = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(outputs)}
-    for chunk in range(2):
-        with np.load(RELEASE / name / f"outputs-0000000{chunk}.npz") as kept:
-            for path, values in kept.items():
-                np.testing.assert_array_equal(by_path[path][2 * chunk : 2 * chunk + 2], values)
-    with np.load(RELEASE / "unbroken.npz") as unbroken:
-        np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)
+    # One test for all releases, so that they share the compiled run.
+    holding = [release for release in RELEASES if (release / name).exists()]
+    assert holding
+    for release in holding:
+        resumed = stored.stream(name, stored.ALL_CYCLES, shutil.copytree(release / name, tmp_path / release.name))
+        outputs = {field: getattr(resumed, field) for field in jb.Result.__dataclass_fields__ if field[0] != "_"}
+        by_path = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(outputs)}
+        for chunk in range(2):
+            with np.load(release / name / f"outputs-0000000{chunk}.npz") as kept:
+                for path, values in kept.items():
+                    np.testing.assert_array_equal(by_path[path][2 * chunk : 2 * chunk + 2], values)
+        with np.load(release / "unbroken.npz") as unbroken:
+            np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)
 
 
 def test_a_released_netcdf_file_has_todays_layout():
-    old, new = xr.load_dataset(RELEASE / "result.nc", engine="h5netcdf"), stored.dataset()
-    assert old.attrs.items() <= new.attrs.items()
-    xr.testing.assert_allclose(old, new[list(old)], atol=5e-3)
+    new = stored.dataset()
+    for release in RELEASES:
+        old = xr.load_dataset(release / "result.nc", engine="h5netcdf")
+        assert old.attrs.items() <= new.attrs.items()
+        xr.testing.assert_allclose(old, new[list(old)], atol=5e-3)
 
 
-def test_every_released_name_takes_its_arguments():
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_every_released_name_takes_its_arguments(release):
     today = stored.interface()
-    for path, then in json.loads((RELEASE / "interface.json").read_text()).items():
+    for path, then in json.loads((release / "interface.json").read_text()).items():
         assert path in today
         if then is None:
             continue
