@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ._base.compute import centre, matmul
+from ._base.compute import centre, matmul, running_total, where_needed
 from ._base.draws import one_uniform
 
 __all__ = ["effective_size", "moments", "quantiles", "systematic", "tempering_power"]
@@ -68,8 +68,8 @@ def systematic(log_weights: Float[Array, "members"], samples: int, *, key: PRNGK
     # exact: the fractions are summed in fixed point, and a member gains a copy where that sum wraps around.
     fractions = ((expected - whole) * 2.0**32).astype(jnp.uint32)
     offset = ~(one_uniform(key, shares.dtype) * 2.0**32).astype(jnp.uint32)
-    counts = whole.astype(jnp.int32) + (jnp.cumsum(fractions) + offset < fractions).astype(jnp.int32)
-    indices = jnp.cumsum(jnp.zeros(samples, jnp.int32).at[jnp.cumsum(counts)[:-1]].add(1, mode="drop"))
+    counts = whole.astype(jnp.int32) + (running_total(fractions) + offset < fractions).astype(jnp.int32)
+    indices = running_total(jnp.zeros(samples, jnp.int32).at[running_total(counts)[:-1]].add(1, mode="drop"))
     # Rounding can leave the counts one short.
     return jnp.minimum(
         indices, jnp.where(expected > 0.5 / len(counts), jnp.arange(len(counts), dtype=jnp.int32), 0).max()
@@ -90,6 +90,9 @@ def tempering_power(
         enough = matmul(weights, ones) ** 2 >= size * matmul(weights**2, ones)
         return jnp.where(enough, safe * factor, safe), jnp.sqrt(factor)
 
-    lowest = jnp.full(shifted.shape[:-1], 2.0**-32, shifted.dtype)
-    power, _ = jax.lax.fori_loop(0, 9, bisect, (lowest, jnp.asarray(2.0**16, shifted.dtype)))
-    return jnp.where(effective_size(shifted) >= size, 1.0, power)
+    def search() -> Array:
+        lowest = jnp.full(shifted.shape[:-1], 2.0**-32, shifted.dtype)
+        return jax.lax.fori_loop(0, 9, bisect, (lowest, jnp.asarray(2.0**16, shifted.dtype)))[0]
+
+    too_few = ~(effective_size(shifted) >= size)
+    return where_needed(too_few, search, jnp.ones(too_few.shape, shifted.dtype))

@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Integer, PyTree
 
 _LANES = 32
 # 256 MB in float32. A kernel holds a few arrays of that size at once.
@@ -40,15 +41,57 @@ def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     return value
 
 
+def stored(values: Array) -> Array:
+    """The same values, computed once. XLA would otherwise compile and run their kernel again in each reader.
+
+    Up to JAX 0.10 the CPU's fusion sees through a barrier, but it does not repeat a division.
+    """
+    return lax.optimization_barrier(values / jnp.where(jnp.isnan(values), values, 1))
+
+
+def any_of_each(*flags: Bool[Array, "..."]) -> list[Bool[Array, ""]]:
+    """`any` of each array. Those of one size share a kernel, where XLA makes three of a reduction that stands alone."""
+
+    def jointly(operands: list[Array]) -> list[Array]:
+        if len(operands) == 1:
+            some, not_all = jointly([operands[0], ~operands[0]])
+            return [some | ~not_all]
+        return lax.reduce(operands, [False] * len(operands), lambda a, b: list(map(lax.bitwise_or, a, b)), (0,))
+
+    found: dict[int, Array] = {}
+    for size in dict.fromkeys(each.size for each in flags):
+        places = [place for place, each in enumerate(flags) if each.size == size]
+        found |= dict(zip(places, jointly([flags[place].ravel() for place in places]), strict=True))
+    return [found[place] for place in range(len(flags))]
+
+
+def running_total(counts: Integer[Array, "size"]) -> Integer[Array, "size"]:
+    """`cumsum`, which XLA makes five kernels of. A short one is a single masked sum."""
+    if len(counts) > _LANES:
+        return jnp.cumsum(counts)
+    return jnp.where(np.tri(len(counts), dtype=bool), counts[None], 0).sum(1, dtype=counts.dtype)
+
+
 @jax.custom_batching.custom_vmap
 def any_in_batch(flags: Bool[Array, "..."]) -> Bool[Array, ""]:
     """Whether any is true, in any run of an enclosing `vmap`."""
-    return flags.any()
+    return flags.any() if flags.size <= _LANES else any_of_each(flags)[0]
 
 
 @any_in_batch.def_vmap
 def _any_in_batch_rule(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_in_batch(flags), False
+
+
+@jax.custom_batching.custom_vmap
+def _within_branch(needed: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`needed`, in a branch that it chose. Without `vmap` that is a constant, which XLA folds away."""
+    return jnp.array(True)
+
+
+@_within_branch.def_vmap
+def _within_branch_rule(size: int, batched: Sequence[bool], needed: Array) -> tuple[Array, bool]:
+    return needed, batched[0]
 
 
 def flat_elementwise(kernel: Callable[..., Array]) -> Callable[..., Array]:
@@ -73,10 +116,15 @@ def where_needed(needed: Bool[Array, "..."], compute: Callable[[], PyTree], othe
     Unlike `lax.cond`, this still skips the work under `vmap` when no element of the batch needs it.
     """
 
-    def merge(new: Array, old: Array) -> Array:
-        return jnp.where(needed.reshape(needed.shape + (1,) * (old.ndim - needed.ndim)), new, old)
+    def merged() -> PyTree:
+        chosen = needed if needed.ndim else _within_branch(needed)
+        return jax.tree.map(
+            lambda new, old: jnp.where(chosen.reshape(needed.shape + (1,) * (old.ndim - needed.ndim)), new, old),
+            compute(),
+            otherwise,
+        )
 
-    return lax.cond(any_in_batch(needed), lambda: jax.tree.map(merge, compute(), otherwise), lambda: otherwise)
+    return lax.cond(any_in_batch(needed), merged, lambda: otherwise)
 
 
 def pad_rows(tree: PyTree, rows: int) -> PyTree:

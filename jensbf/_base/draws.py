@@ -5,6 +5,7 @@ Written out, the same generator (Salmon et al. 2011) fuses with its consumer. A 
 its own position alone, so a shard of an array can be drawn without the rest.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -14,27 +15,31 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
-from .compute import polynomial
+from .compute import polynomial, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 _GOLDEN = np.uint32(0x9E3779B9)
+_SHORT_ROW = 32
 # sin(x) / x in powers of x², exact to float32 within ±π/2.
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6))]
 
 
+@functools.partial(jax.jit, inline=True)
 def threefry(
     words: UInt32[Array, "2"], left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]
 ) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
     """Threefry-2x32 with 20 rounds, of the counters (left, right)."""
+    # In `lax`, which traces several times faster than the operators.
     schedule = (words[0], words[1], words[0] ^ words[1] ^ _PARITY)
-    left, right = left + schedule[0], right + schedule[1]
+    left, right = lax.add(left, schedule[0]), lax.add(right, schedule[1])
     for group in range(1, 6):
         for bits in _ROTATIONS[(group - 1) % 2]:
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
-        left = left + schedule[group % 3]
-        right = right + (schedule[(group + 1) % 3] + np.uint32(group))
+            left = lax.add(left, right)
+            up, down = lax.shift_left(right, np.uint32(bits)), lax.shift_right_logical(right, np.uint32(32 - bits))
+            right = lax.bitwise_xor(lax.bitwise_or(up, down), left)
+        left = lax.add(left, schedule[group % 3])
+        right = lax.add(right, lax.add(schedule[(group + 1) % 3], np.uint32(group)))
     return left, right
 
 
@@ -49,15 +54,11 @@ def uniform(key: PRNGKeyArray, row: UInt32[Array, ""], shape: tuple[int, ...]) -
     return _uniform(threefry(jax.random.key_data(key)[-2:], jnp.broadcast_to(row, shape), columns)[0])
 
 
-def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, first_column: Array | int = 0) -> Float[Array, "..."]:
-    """Standard normal draws. `first_column` is where this shard starts along the flattened trailing axes."""
-    matrix = (shape[0], math.prod(shape[1:]))
-    rows, columns = (lax.broadcasted_iota(jnp.uint32, matrix, axis) for axis in (0, 1))
-    columns = columns + jnp.asarray(first_column, jnp.uint32)
-    high, low = threefry(jax.random.key_data(key)[-2:], rows, columns)
-    # Box–Muller, with the angle folded into ±π/2.
+def _box_muller(words: UInt32[Array, "2"], rows: Array, columns: Array, dtype: Any) -> Float[Array, "..."]:
+    """With the angle folded into ±π/2."""
+    high, low = threefry(words, rows, columns)
     if jnp.dtype(dtype) == jnp.float64:
-        more_high, more_low = threefry(jax.random.key_data(key)[-2:], ~rows, columns)
+        more_high, more_low = threefry(words, ~rows, columns)
         radial, angular = (
             (first.astype(dtype) * 2.0**20 + (second >> 12).astype(dtype) + 0.5) * 2.0**-52
             for first, second in ((high, more_high), (low, more_low))
@@ -67,12 +68,35 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, first_column: 
         radial, angular = _uniform(high), _uniform(low)
         angle = math.pi * (angular - 0.5)
         sine = angle * polynomial(_SINE_SERIES, angle**2)
-    return (jnp.sqrt(-2 * jnp.log(radial)) * sine).astype(dtype).reshape(shape)
+    return (jnp.sqrt(-2 * jnp.log(radial)) * sine).astype(dtype)
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any, first_column: Array | int = 0) -> Float[Array, "..."]:
+    """Standard normal draws. `first_column` is where this shard starts along the flattened trailing axes."""
+    height, width = shape[0], math.prod(shape[1:])
+    words, first = jax.random.key_data(key)[-2:], jnp.asarray(first_column, jnp.uint32)
+
+    def as_matrix() -> Array:
+        rows, columns = (lax.broadcasted_iota(jnp.uint32, (height, width), axis) for axis in (0, 1))
+        return _box_muller(words, rows, columns + first, dtype).reshape(shape)
+
+    def as_vector() -> Array:
+        """A branch is the one boundary that no version of XLA fuses across."""
+        place = jnp.arange(height * width, dtype=jnp.uint32)
+        return lax.cond(
+            lax.optimization_barrier(jnp.array(True)),
+            lambda: _box_muller(words, place // np.uint32(width), place % np.uint32(width) + first, dtype),
+            lambda: jnp.full(place.shape, words[0] + first, dtype),
+        ).reshape(shape)
+
+    # Short rows leave the CPU's lanes empty, unless a whole number of them fills the lanes.
+    ragged = width < _SHORT_ROW and width.bit_count() > 1 and height * width > _SHORT_ROW
+    return lax.platform_dependent(cpu=as_vector, default=as_matrix) if ragged else as_matrix()
 
 
 def stored_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """`normal`, for draws that are read more than once. XLA would compile and run the generator for each reader."""
-    return lax.optimization_barrier(normal(key, shape, dtype))
+    """`normal`, for draws that are read more than once."""
+    return stored(normal(key, shape, dtype))
 
 
 def stratified_normal(key: PRNGKeyArray, values: Float[Array, "members"]) -> Float[Array, "members"]:
@@ -111,7 +135,7 @@ def one_uniform(key: PRNGKeyArray, dtype: Any) -> Float[Array, ""]:
     if not _is_default(key) or jnp.dtype(dtype) != jnp.float32:
         return jax.random.uniform(key, dtype=dtype)
     left, right = threefry(jax.random.key_data(key), jnp.uint32(0), jnp.uint32(0))
-    return lax.optimization_barrier(((left ^ right) >> 9).astype(dtype) * 2.0**-23)
+    return stored(((left ^ right) >> 9).astype(dtype) * 2.0**-23)
 
 
 def stream_key(key: PRNGKeyArray, purpose: bytes) -> PRNGKeyArray:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 
 def _unbatched_on_cpu(routine: Callable) -> Callable:
@@ -25,3 +25,5 @@ eigh = _unbatched_on_cpu(lambda matrix: tuple(jnp.linalg.eigh(matrix)))
 cholesky = _unbatched_on_cpu(jnp.linalg.cholesky)
 solve_lower = _unbatched_on_cpu(functools.partial(solve_triangular, lower=True))
 solve_upper = _unbatched_on_cpu(solve_triangular)
+# Rows times the inverse of root rootᵀ.
+cholesky_solve = _unbatched_on_cpu(lambda root, rows: cho_solve((root, True), rows.T).T)

@@ -9,6 +9,7 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable
+from types import FunctionType
 from typing import Any
 
 import equinox as eqx
@@ -19,8 +20,8 @@ from jaxtyping import PyTree
 
 from .checks import is_key
 
-# Rules for transformations are made anew in each trace. They follow from the primal program, which is compared.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
+# Rules for transformations, and a reduction's function, are made anew in each trace. Their programs are compared.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "computation"}
 _KEYS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
@@ -107,18 +108,45 @@ def template(tree: PyTree, skipped_axes: int = 0) -> PyTree[jax.ShapeDtypeStruct
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[skipped_axes:], leaf.dtype), tree)
 
 
-def trace(function: Callable, held: PyTree, *arguments: PyTree) -> Traced:
-    """Trace `function(held, *arguments)` as a function of the arguments. The arrays in `held` stay leaves."""
-    leaves, structure = jax.tree.flatten(held)
-    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+def is_foreign(node: Any) -> bool:
+    """Whether it is a user's class, or any function: what only a trace can tell the behaviour of."""
+    if isinstance(node, eqx.Module):
+        return not type(node).__module__.startswith("jensbf.")
+    return callable(node)
+
+
+def is_ready_made(tree: PyTree) -> bool:
+    """Whether it holds the library's code alone, whose behaviour follows from its leaves."""
+    return all(
+        isinstance(node, FunctionType) and str(node.__module__).startswith("jensbf.") and not node.__closure__
+        for node in jax.tree.leaves(tree, is_leaf=is_foreign)
+        if not eqx.is_array(node)
+    )
+
+
+def _of_arrays(function: Callable, structure: Any, others: tuple) -> Callable:
+    """`others` has None where the held tree has an array."""
 
     def call(arrays: list, arguments: tuple) -> PyTree:
         remaining = iter(arrays)
-        return function(
-            jax.tree.unflatten(structure, [next(remaining) if eqx.is_array(leaf) else leaf for leaf in leaves]),
-            *arguments,
-        )
+        return function(structure.unflatten([next(remaining) if leaf is None else leaf for leaf in others]), *arguments)
 
+    return call
+
+
+# JAX does not trace again a function that it has seen.
+_remembered = functools.lru_cache(256)(_of_arrays)
+
+
+def trace(function: Callable, held: PyTree, *arguments: PyTree, reuse: bool = False) -> Traced:
+    """Trace `function(held, *arguments)` as a function of the arguments. The arrays in `held` stay leaves.
+
+    With `reuse`, an earlier trace of the same function and structure serves.
+    """
+    leaves, structure = jax.tree.flatten(held)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    call = (_remembered if reuse else _of_arrays)(function, structure, others)
     closed, results = jax.make_jaxpr(call, return_shape=True)(template(arrays), template(arguments))
     constants = [_snapshot(constant) for constant in [*closed.consts, *arrays]]
     # Newer JAX keeps the constants in the program, and reuses its copy of a NumPy array for as long as that lives.

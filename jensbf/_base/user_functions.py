@@ -1,5 +1,6 @@
 """Calling users' functions: at full precision, with their inputs, and with errors that say whose fault they are."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxtyping import PyTree
 from .arrays import as_tree, cast, shapes
 from .inputs import handed_over, has_frames
 from .layout import Layout
-from .tracing import Traced, trace
+from .tracing import Traced, is_ready_made, trace
 
 _ONE_MEMBER = "It gets ONE member at a time. Are the members on the ensemble's leading axis?"
 _NOT_JAX = (
@@ -39,14 +40,17 @@ def _call(function: Callable, arguments: tuple, inputs: tuple, by_name: bool = F
         raise error from as_array
 
 
+@functools.cache
+def _runner(name: str, dtype: Any) -> Callable:
+    def run(function: Callable, *arguments: Any) -> PyTree:
+        return as_tree(name, call(name, cast(function, dtype), *arguments[:-1], inputs=arguments[-1]))
+
+    return run
+
+
 def freeze(name: str, function: Callable, *arguments: Any, inputs: tuple, dtype: Any) -> Traced:
     """The function as it is now, for arguments and one cycle's inputs of these shapes."""
-
-    def run(function: Callable, *arguments: Any) -> PyTree:
-        value = call(name, cast(function, dtype), *arguments[:-1], inputs=arguments[-1])
-        return as_tree(name, value)
-
-    return trace(run, function, *arguments, inputs)
+    return trace(_runner(name, dtype), function, *arguments, inputs, reuse=is_ready_made(function))
 
 
 def call(name: str, function: Callable, *arguments: Any, inputs: tuple) -> Any:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base.arrays import cast
-from .._base.compute import where_needed
+from .._base.compute import any_of_each, where_needed
 from .._base.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
@@ -29,9 +29,9 @@ def finite(tree: PyTree) -> Bool[Array, ""]:
     return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
-def _spread_is_finite(members: Array) -> Bool[Array, ""]:
+def _spoilt(members: Array, log_weights: Array | None) -> Bool[Array, "state"]:
     """Members can be finite while their squares are not. The cycle needs their spread anyway, so this costs no pass."""
-    return jnp.isfinite(weights.moments(members)[1]).all()
+    return ~jnp.isfinite(weights.moments(members, log_weights)[1])
 
 
 class Verdict(eqx.Module):
@@ -86,25 +86,36 @@ class Analyzer(eqx.Module):
         # Traced once here, since the shapes of the skipped update depend on it.
         update = jax.jit(lambda: self._update(filter, forecast, evidence, key))
         skipped = _unchanged(forecast, jax.eval_shape(update))
-        analysis = where_needed(evidence.observed.any(), update, skipped)
+        forecast_moments = weights.moments(members, state.log_weights)
+        noise = None if transition is None else transition.noise
+        observed, unsound, coarse_data, lost, coarse_state = any_of_each(
+            evidence.observed,
+            ~sound,
+            doubts.coarse_data(evidence),
+            ~jnp.isfinite(forecast_moments[1]),
+            doubts.coarse_state(*forecast_moments, noise, self.layout),
+        )
+        analysis = where_needed(observed, update, skipped)
 
-        usable = sound.all() & ~jnp.isneginf(analysis.log_likelihood) & (misplaced == 0)
+        usable = ~unsound & ~jnp.isneginf(analysis.log_likelihood) & (misplaced == 0)
         if predicted is None:
             usable &= jnp.isfinite(analysis.log_likelihood)
-        updated = _spread_is_finite(analysis.members) & finite(
-            (analysis.log_likelihood, analysis.ess, analysis.moments)
-        )
-        stages = [_spread_is_finite(members), usable, updated]
+        assert analysis.ess is not None
+        if analysis.moments is None:
+            spoilt = _spoilt(analysis.members, analysis.log_weights)
+        else:
+            mean, std = analysis.moments
+            spoilt = ~jnp.isfinite(((analysis.members - mean[None]) ** 2).sum(0) + std)
+        stages = [~lost, usable, ~any_of_each(spoilt)[0] & jnp.isfinite(analysis.log_likelihood + analysis.ess)]
         member = None
         if self.constrain is not None:
             analysis = dataclasses.replace(analysis, members=self.constrained(analysis.members, inputs), moments=None)
-            stages.append(_spread_is_finite(analysis.members))
+            stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        assert analysis.ess is not None
-        collapsed = evidence.observed.any() & doubts.collapsed(analysis.ess, len(members))
+        collapsed = observed & doubts.collapsed(analysis.ess, len(members))
         if analysis.collapsed is not None:
             collapsed |= analysis.collapsed
-        return analysis, innovation, Verdict(first_failure(stages), member, collapsed, doubts.coarse_data(evidence))
+        return analysis, innovation, Verdict(first_failure(stages), member, collapsed, coarse_data | coarse_state)
 
     def _update(self, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         analysis = filter.update(forecast, evidence, key)

@@ -17,7 +17,6 @@ from .._base.status import Status
 from .._base.user_functions import call
 from .._problem.dynamics import Transition
 from ..filters import Analysis, Step
-from . import doubts
 from .analysis import Analyzer, Verdict
 from .result import Snapshot, State
 
@@ -79,7 +78,9 @@ class Cycle(eqx.Module):
     def forecast(self, state: State, inputs: tuple) -> tuple[State, Transition, Step, PRNGKeyArray]:
         """The flat forecast, the transition that made it, the model, and the key for the analysis."""
         analyzer = self.analyzer
-        forecast_key, analysis_key = split(fold_in(stream_key(self.key, b"filt"), state.cycle))
+        # Tied to the cycle, the key's arithmetic is not hoisted out of the loop as a kernel for each word.
+        key, cycle = jax.lax.optimization_barrier((stream_key(self.key, b"filt"), state.cycle))
+        forecast_key, analysis_key = split(fold_in(key, cycle))
         members = analyzer.split(analyzer.layout.flatten(state.ensemble))
         step = Step(
             inputs,
@@ -108,8 +109,7 @@ class Cycle(eqx.Module):
 
         mean, std = analysis.moments or weights.moments(analysis.members, analysis.log_weights)
         forecast_mean, forecast_std = weights.moments(forecast.ensemble, forecast.log_weights)
-        coarse = verdict.coarse | doubts.coarse_state(forecast_mean, forecast_std, transition.noise, layout)
-        status = advance_status(so_far, state.cycle, dataclasses.replace(verdict, coarse=coarse))
+        status = advance_status(so_far, state.cycle, verdict)
         impossible = progress.impossible | jnp.isneginf(analysis.log_likelihood)
 
         flat = {"mean": mean, "std": std, "forecast_mean": forecast_mean, "forecast_std": forecast_std}

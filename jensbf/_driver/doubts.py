@@ -25,17 +25,17 @@ def _spacing(values: Array) -> Array:
     return 0.7 * float(jnp.finfo(values.dtype).eps) * jnp.abs(values)
 
 
-def coarse_data(evidence: Evidence) -> Bool[Array, ""]:
-    return jnp.array(False) if evidence.std is None else (_spacing(evidence.y) > evidence.std / 2).any()
+def coarse_data(evidence: Evidence) -> Bool[Array, "obs"]:
+    return jnp.zeros_like(evidence.observed) if evidence.std is None else _spacing(evidence.y) > evidence.std / 2
 
 
-def coarse_state(mean: Array, std: Array, noise: Noise | None, layout: Layout) -> Bool[Array, ""]:
+def coarse_state(mean: Array, std: Array, noise: Noise | None, layout: Layout) -> Bool[Array, "state"]:
     """Rounding swallows model noise that matters to the spread, or an integer is too large to be held exactly."""
     spacing = _spacing(mean)
-    coarse = layout.integers & (spacing > 1.4) if layout.has_integers else jnp.array([False])
+    coarse = layout.integers & (spacing > 1.4) if layout.has_integers else jnp.zeros(mean.shape, bool)
     if noise is not None:
         coarse |= (noise.std > 0) & (noise.std < spacing) & (std < 64 * spacing)
-    return coarse.any()
+    return coarse
 
 
 def _has_few_values(leaf: Any, most: int, xp: Any) -> Any:

@@ -99,7 +99,8 @@ class FreeCycle(eqx.Module):
 
 def free_verdict(code: Array, transition: Transition, members: Array) -> Verdict:
     mean, std = weights.moments(members) if len(members) > 1 else (members[0], jnp.zeros_like(members[0]))
-    return Verdict(code, None, jnp.array(False), doubts.coarse_state(mean, std, transition.noise, transition.layout))
+    coarse = doubts.coarse_state(mean, std, transition.noise, transition.layout)
+    return Verdict(code, None, jnp.array(False), coarse.any())
 
 
 def run_free(

@@ -4,11 +4,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._base import memory
 from .._base.checks import is_key, is_traced, staging
@@ -54,9 +55,20 @@ def _scan(step: Callable, carry: PyTree, data: PyTree, mesh: Mesh | None) -> tup
     return carry, outputs | keep_split(whole, mesh, None)
 
 
+def _alike(tree: PyTree) -> list[list]:
+    """The leaves, in groups of one shape and dtype."""
+    groups: dict[tuple, list] = {}
+    for leaf in jax.tree.leaves(tree):
+        groups.setdefault((leaf.shape, leaf.dtype), []).append(leaf)
+    return list(groups.values())
+
+
 @jax.jit
-def _fill(step: Callable, carry: PyTree, data: PyTree, rows: Any) -> tuple[PyTree, PyTree]:
-    """The first `rows` only. That number is no shape, so one program serves every length."""
+def _fill(step: Callable, carry: PyTree, data: PyTree, rows: Any) -> tuple[PyTree, list[Array]]:
+    """The first `rows` only. That number is no shape, so one program serves every length.
+
+    Outputs that are alike share a table, which takes fewer kernels.
+    """
     capacity = len(jax.tree.leaves(data)[0])
 
     def advance(index: Any, both: tuple) -> tuple:
@@ -64,13 +76,13 @@ def _fill(step: Callable, carry: PyTree, data: PyTree, rows: Any) -> tuple[PyTre
             lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), data
         )
         carry, outputs = once(step, both[0], row)
-        return carry, jax.tree.map(
-            lambda kept, new: jax.lax.dynamic_update_index_in_dim(kept, new, index, 0, allow_negative_indices=False),
-            both[1],
-            outputs,
-        )
+        return carry, [
+            jax.lax.dynamic_update_index_in_dim(table, jnp.stack(group), index, 0, allow_negative_indices=False)
+            for table, group in zip(both[1], _alike(outputs), strict=True)
+        ]
 
-    empty = jax.tree.map(lambda leaf: jnp.zeros((capacity, *leaf.shape), leaf.dtype), row_outputs(step, carry, data))
+    groups = _alike(row_outputs(step, carry, data))
+    empty = [jnp.zeros((capacity, len(group), *group[0].shape), group[0].dtype) for group in groups]
     return jax.lax.fori_loop(0, rows, advance, (carry, empty))
 
 
@@ -93,8 +105,9 @@ def run(step: Callable, carry: PyTree, data: PyTree, mesh: Mesh | None = None) -
     for start in range(0, total, capacity):
         rows = min(capacity, total - start)
         carry, filled = _fill(step, carry, _padded(data, start, rows, capacity), np.int32(rows))
-        for whole, part in zip(jax.tree.leaves(outputs), jax.tree.leaves(filled), strict=True):
-            whole[start : start + rows] = np.asarray(part)[:rows]
+        for group, table in zip(_alike(outputs), map(np.asarray, filled), strict=True):
+            for position, whole in enumerate(group):
+                whole[start : start + rows] = table[:rows, position]
     return carry, outputs
 
 
@@ -108,4 +121,5 @@ def _padded(data: PyTree, start: int, rows: int, capacity: int) -> PyTree:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), tree)
+    on_host, rest = eqx.partition(tree, lambda leaf: not isinstance(leaf, jax.Array))
+    return eqx.combine(jax.device_put(on_host), rest)

@@ -157,12 +157,17 @@ def prepare_analysis(
     return Analyzer(filter, bound, constrain, layout, mesh), bound_dynamics, state, shaped, problem
 
 
+def _in_dtype(leaf: Any, dtype: Any) -> Any:
+    """On the host if it is there, where a conversion compiles nothing."""
+    return leaf.astype(dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else cast(leaf, dtype)
+
+
 def _first_state(
     filter: AbstractFilter, problem: Problem, start: Any, ensemble: PyTree, layout: Layout, series: bool
 ) -> State:
     size = problem.members
     log_weights: Any = np.full(size, -math.log(size), layout.dtype) if filter.weighted and series else None
-    memory = cast(filter.init(problem), layout.dtype)
+    memory = jax.tree.map(lambda leaf: _in_dtype(leaf, layout.dtype), filter.init(problem))
     if not isinstance(start, State):
         return State(ensemble, log_weights, memory, np.int32(0))  # type: ignore[arg-type]
     if shapes(start.memory) != shapes(memory) or (start.log_weights is None) != (log_weights is None):

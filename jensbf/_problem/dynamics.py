@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base import checks
-from .._base.compute import where_needed
+from .._base.compute import any_of_each, where_needed
 from .._base.draws import normal, split, stratified_normal
 from .._base.layout import Layout
 from .._base.user_functions import call_for_array, call_for_state
@@ -100,7 +100,8 @@ class Transition(eqx.Module):
             keys = jax.random.split(key, len(self.previous))
             return _if_moving(self.moving, lambda: sample(self.layout.unflatten(self.previous), keys), self.previous)
 
-        return where_needed((noise.root != 0).any(), lambda: centres + self.draw(key, stratified), centres)
+        (noisy,) = any_of_each(noise.root != 0)
+        return where_needed(noisy, lambda: centres + self.draw(key, stratified), centres)
 
     def draw(self, key: PRNGKeyArray, stratified: bool = False) -> Float[Array, "members state"]:
         """The noise alone, of Gaussian dynamics."""

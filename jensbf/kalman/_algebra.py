@@ -34,34 +34,33 @@ def trust(variance: Float[Array, "obs"], innovation: Float[Array, "obs"], limit:
     return 1 / jnp.maximum(1, (innovation / limit) ** 2 - variance)
 
 
-def _gram_solve(s: Array, residuals: Array) -> tuple[Array, Array, Array]:
-    """Factors of residuals (I + SᵀS)⁻¹ Sᵀ, and half the log-determinant, from the smaller Gram matrix."""
-    few_obs = s.shape[1] < s.shape[0]
-    gram = matmul(s.T, s) if few_obs else matmul(s, s.T)
+def _gram(s: Array) -> Array:
+    """The smaller of SᵀS and S Sᵀ."""
+    return matmul(s.T, s) if s.shape[1] < s.shape[0] else matmul(s, s.T)
+
+
+def _gram_solve(s: Array, gram: Array, residuals: Array) -> tuple[Array, Array]:
+    """(I + G)⁻¹ applied to the residuals, as seen in the Gram matrix's space, and half the log-determinant."""
     identity = jnp.eye(len(gram), dtype=s.dtype)
     # A diagonal raised by the rounding error keeps the factorisation from failing.
     root = linalg.cholesky(gram * (1 + 2 * len(gram) * float(jnp.finfo(s.dtype).eps) * identity) + identity)
-    left = linalg.solve_upper(root.T, linalg.solve_lower(root, residuals.T if few_obs else matmul(s, residuals.T))).T
-    return left, s.T if few_obs else identity, jnp.log(jnp.diagonal(root)).sum()
+    seen = residuals if len(gram) < len(s) else matmul(residuals, s.T)
+    return linalg.cholesky_solve(root, seen), jnp.log(jnp.diagonal(root)).sum()
 
 
-def _log_density(s: Array, innovation: Array, left: Array, right: Array, half_log_det: Array) -> Array:
-    coefficients = matmul(left, right)
-    # This sum of squares equals δᵀ(I + SᵀS)⁻¹δ, without the cancellation of the usual form.
-    misfit = ((innovation - matmul(coefficients, s)) ** 2).sum() + (coefficients**2).sum()
-    return -0.5 * misfit - half_log_det
-
-
-def _gaussian_constant(evidence: Evidence) -> Float[Array, ""]:
-    return -0.5 * math.log(2 * math.pi) * evidence.observed.sum().astype(evidence.y.dtype) - evidence.log_scale()
+def _log_density(s: Array, innovation: Array, coefficients: Array, half_log_det: Array, evidence: Evidence) -> Array:
+    # These two sums of squares make δᵀ(I + SᵀS)⁻¹δ, without the cancellation of the usual form.
+    misses = (innovation - matmul(coefficients, s)) ** 2 + jnp.where(evidence.observed, math.log(2 * math.pi), 0)
+    return -0.5 * (misses.sum() + (coefficients**2).sum()) - half_log_det - evidence.log_scale()
 
 
 def log_evidence(
     s: Float[Array, "members obs"], innovation: Float[Array, "obs"], evidence: Evidence
 ) -> Float[Array, ""]:
     """The Gaussian predictive log-density of y under the ensemble's covariance."""
-    left, right, half_log_det = _gram_solve(s, innovation[None])
-    return _log_density(s, innovation, left[0], right, half_log_det) + _gaussian_constant(evidence)
+    solved, half_log_det = _gram_solve(s, _gram(s), innovation[None])
+    coefficients = matmul(s, solved[0]) if s.shape[1] < len(s) else solved[0]
+    return _log_density(s, innovation, coefficients, half_log_det, evidence)
 
 
 def last_given_others(
@@ -91,19 +90,25 @@ def regress(
 ) -> tuple[Float[Array, "rows state"], Float[Array, ""]]:
     """The Kalman gain applied to each whitened residual, and the log-density of their mean."""
 
-    def by_svd() -> tuple[Array, Array, Array]:
+    gram, few_obs = _gram(s), s.shape[1] < len(s)
+
+    def by_svd() -> tuple[Array, Array | None, Array]:
         u, values, vt = linalg.svd(s)
-        return (
+        left, half_log_det = (
             matmul(residuals, vt.T) * (values / (1 + values**2))[None],
-            u.T,
             0.5 * jnp.log1p(values**2).sum(),
         )
+        return (left, u.T, half_log_det) if few_obs else (matmul(left, u.T), None, half_log_det)
 
-    left, right, half_log_det = where_needed((s**2).sum() > _STIFF, by_svd, _gram_solve(s, residuals))
-    increments = matmul(left, matmul(right, anomalies)) / math.sqrt(len(s) - 1)
-    return increments, _log_density(s, residuals.mean(0), left.mean(0), right, half_log_det) + _gaussian_constant(
-        evidence
+    solved, half_log_det = _gram_solve(s, gram, residuals)
+    left, right, half_log_det = where_needed(
+        jnp.trace(gram) > _STIFF, by_svd, (solved, s.T if few_obs else None, half_log_det)
     )
+    coefficients = left.mean(0)
+    if right is not None:
+        anomalies, coefficients = matmul(right, anomalies), matmul(coefficients, right)
+    increments = matmul(left, anomalies) / math.sqrt(len(s) - 1)
+    return increments, _log_density(s, residuals.mean(0), coefficients, half_log_det, evidence)
 
 
 def transform(

@@ -1,26 +1,32 @@
-"""This tree against the first release, taken from git. Each has its own process, and they take turns."""
+"""This tree against the first release, which is taken from git and imported under another name."""
 
-import contextlib
-import os
-import statistics
+import dataclasses
+import importlib
 import subprocess
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+from timing import race
+
+import jensbf
+
 ROOT, RELEASE = Path(__file__).parents[2], "9a685e8"
-# A set-up, its cycles, and its filters.
+# A set-up, its cycles if the whole would take seconds, and its filters.
 RUNS = [
-    ("l63", 600, ["EnKF", "ParticleFilter", "EnSBF", "HybridBridge"]),
-    ("l96_standard", 600, ["EnKF", "ETKF", "LETKF", "HybridBridge"]),
+    ("l63", "all", ["EnKF", "ParticleFilter", "EnSBF", "HybridBridge"]),
+    ("l96_standard", "all", ["EnKF", "ETKF", "LETKF", "HybridBridge"]),
     ("l96_sparse", 300, ["LETKF", "HybridBridge"]),
     ("l96_laplace", 300, ["HybridBridge"]),
     ("ks_standard", 200, ["LETKF"]),
     ("l96_arctan_ensf", 20, ["EnSF"]),
-    ("example1", 400, ["EnSBF"]),
-    ("example2_c", 400, ["EnSBF published", "EnSBF", "HybridBridge"]),
-    ("example4_d20", 400, ["EnSBF"]),
+    ("example1", "all", ["EnSBF"]),
+    ("example2_c", "all", ["EnSBF published", "EnSBF", "HybridBridge"]),
+    ("example4_d20", "all", ["EnSBF"]),
     ("example5_l96", 4, ["LocalEnSBF", "LETKF", "HybridBridge"]),
 ]
 CASES = [
@@ -30,64 +36,41 @@ CASES = [
 ]
 
 
-def prepared(case: str):
-    import dataclasses
-
-    import jax
-    import numpy as np
-    from bridges import ARCTAN, analysis
-
-    import jensbf as jb
-
+def prepared(jb, case: str):
     key = jax.random.key(0)
-    if case == "LETKF analysis":
-        near = jb.Localization(np.arange(10**4), np.arange(10**4), 4.0, period=10**4)
-        return analysis(jb.LETKF(near), ARCTAN, (20, 10**4))[0]
-    if case == "eager analyze":
-        filter, (_, forecast, y) = jb.EnKF(), analysis(jb.EnKF(), ARCTAN, (20, 40))
-        return lambda: [jb.analyze(filter, ARCTAN, forecast, y, key=key) for _ in range(50)]
+    if ":" not in case:
+        size = 10**4 if case == "LETKF analysis" else 40
+        observation = jb.GaussianObservation(jnp.arctan, std=0.05)
+        forecast = jax.random.normal(key, (20, size))
+        y = jnp.arctan(forecast[0])
+
+        def analyze(filter, forecast, y):
+            return jb.analyze(filter, observation, forecast, y, key=key)
+
+        if case == "eager analyze":
+            filter = jb.EnKF()
+            return lambda: [analyze(filter, forecast, y) for _ in range(50)]
+        filter = jb.LETKF(jb.Localization(np.arange(size), np.arange(size), 4.0, period=size))
+        jitted = jax.jit(analyze)
+        return lambda: jitted(filter, forecast, y)
     name, cycles, label = case.split(":")
-    benchmark, cycles = jb.benchmarks.get(name), int(cycles)
+    benchmark = jb.benchmarks.get(name)
     (filter, members, _), twin = benchmark.filters[label], benchmark.experiment
-    twin = dataclasses.replace(twin, cycles=cycles, burn_in=0)
+    if cycles != "all":
+        twin = dataclasses.replace(twin, cycles=int(cycles), burn_in=0)
     _, ys, ensemble = twin.draw(key, members=members)
     return lambda: jb.assimilate(filter, twin.model, ys, ensemble, key=key, inputs=twin.inputs)
 
 
-def serve() -> None:
-    from timing import once
-
-    warnings.simplefilter("ignore", UserWarning)
-    runs = {}
-    for case in map(str.strip, sys.stdin):
-        if case not in runs:
-            runs[case] = prepared(case)
-        print(once(runs[case]), flush=True)
-
-
-def against_the_release(repeats: int = 7) -> None:
-    with tempfile.TemporaryDirectory() as old, contextlib.ExitStack() as stack:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jensbf"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        servers = [
-            stack.enter_context(
-                subprocess.Popen([sys.executable, __file__], env=os.environ | {"PYTHONPATH": str(tree)}, **pipes)
-            )
-            for tree in (ROOT, old)
-        ]
-
-        def ask(server: subprocess.Popen, case: str) -> float:
-            print(case, file=server.stdin, flush=True)
-            return float(server.stdout.readline())
-
+def against_the_release(repeats: int = 21) -> None:
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        archive = subprocess.check_output(["git", "archive", "--prefix=released/", f"{RELEASE}:jensbf"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sys.path.append(folder)
+        released = importlib.import_module("released")
         for case in CASES:
-            first, *rounds = ([ask(server, case) for server in servers] for _ in range(repeats + 1))
-            now, then = map(statistics.median, zip(*rounds, strict=True))
+            now, then = race(prepared(jensbf, case), prepared(released, case), repeats=repeats)
             print(
-                f"{case}: {1e3 * now:.4g} ms, ratio {now / then:.2f}; first call {first[0] / first[1]:.2f}", flush=True
+                f"{case}: {now}, {1e3 * then.seconds:.4g} ms then, ratio {now.seconds / then.seconds:.2f}", flush=True
             )
-
-
-if __name__ == "__main__":
-    serve()

@@ -1,5 +1,6 @@
 """What a notebook user waits for, in units of the first call of a bare jitted EnKF. Each case has its own process."""
 
+import functools
 import json
 import statistics
 import subprocess
@@ -9,9 +10,9 @@ import time
 FILTERS = {
     "EnKF": lambda jb, near: jb.EnKF(inflation=1.06),
     "EnSBF": lambda jb, near: jb.EnSBF(),
-    "LETKF": lambda jb, near: jb.LETKF(near, inflation=1.02),
-    "HybridBridge": lambda jb, near: jb.HybridBridge(near),
-    "LookBack": lambda jb, near: jb.LookBack(jb.HybridBridge(near)),
+    "LETKF": lambda jb, near: jb.LETKF(near(), inflation=1.02),
+    "HybridBridge": lambda jb, near: jb.HybridBridge(near()),
+    "LookBack": lambda jb, near: jb.LookBack(jb.HybridBridge(near())),
 }
 CYCLES, SIZE, MEMBERS = 100, 40, 20
 
@@ -67,13 +68,13 @@ def measure(name: str) -> dict[str, float]:
         model = jb.Model(
             jb.GaussianDynamics(lambda x: lorenz96(x), std=0.1), jb.GaussianObservation(lambda x: x, std=1)
         )
-        near = jb.Localization(np.arange(SIZE), np.arange(SIZE), 4.0, period=SIZE)
+        near = functools.partial(jb.Localization, np.arange(SIZE), np.arange(SIZE), 4.0, period=SIZE)
         jb.assimilate(FILTERS[name](jb, near), model, ys[:cycles], members, key=key).mean.block_until_ready()
 
     return times | {"first": timed(cell), "again": timed(cell), "shorter": timed(lambda: cell(90))}
 
 
-def waiting_time(repeats: int = 2) -> None:
+def waiting_time(repeats: int = 5) -> None:
     def in_new_process(name: str) -> dict:
         return json.loads(subprocess.run([sys.executable, __file__, name], check=True, capture_output=True).stdout)
 

@@ -22,6 +22,8 @@ def test_the_draws_are_normal_and_independent(dtype, key):
     with jax.enable_x64(dtype == np.float64):
         draws = np.asarray(normal(key, (1000, 400), dtype))
         np.testing.assert_array_equal(normal(key, (1000, 100), dtype, 300), draws[:, 300:])
+        # Short rows are drawn as one vector.
+        np.testing.assert_allclose(normal(key, (1000, 3), dtype, 7), draws[:, 7:10], rtol=1e-6)
     assert draws.dtype == dtype and stats.kstest(draws.ravel(), "norm").pvalue > 0.01
     assert abs(draws.var() - 1) < 0.01 and abs(stats.kurtosis(draws.ravel())) < 0.03
     assert abs(np.mean(draws[1:] * draws[:-1])) < 0.01 and abs(np.mean(draws[:, 1:] * draws[:, :-1])) < 0.01

@@ -114,3 +114,24 @@ def test_users_products_have_full_precision_unless_they_choose():
     assert precisions(lambda x: jnp.dot(matrix, x, precision="high")) == {"HIGH"}
     with jax.default_matmul_precision("tensorfloat32"):
         assert precisions(lambda x: matrix @ x) == {"HIGH"}
+
+
+def test_a_ready_made_model_is_traced_once_and_still_follows_its_numbers(key, monkeypatch):
+    traces, tendency = [], jb.models.DoubleWell.tendency
+    monkeypatch.setattr(jb.models.DoubleWell, "tendency", lambda self, x: traces.append(1) or tendency(self, x))
+    members = np.full((7, 11), 0.5, np.float32)
+    for dt in (0.1, 0.2):
+        moved = jb.forecast(jb.GaussianDynamics(jb.models.DoubleWell(dt=dt), std=0), members, key=key)
+        np.testing.assert_allclose(moved, 0.5 + 1.5 * dt, rtol=1e-6)
+    assert len(traces) == 1
+
+
+@pytest.mark.parametrize("kind", ["subclass", "right-hand side"])
+def test_a_users_code_within_a_ready_made_model_is_traced_afresh(kind, key):
+    class Own(jb.models.DoubleWell):
+        def tendency(self, x):
+            return rate * x
+
+    step = Own(dt=1) if kind == "subclass" else jb.models.ODE(lambda x: rate * x, dt=1, method="euler")
+    for rate in (1.0, 2.0):
+        np.testing.assert_allclose(jb.forecast(jb.GaussianDynamics(step, std=0), np.ones((2, 1)), key=key), 1 + rate)

@@ -42,7 +42,7 @@ def _halvings(members: int) -> int:
 
 def sinkhorn_iterations(kept_fraction: Float[Array, ""]) -> Array:
     """Nearly equal weights need one. Closer still, they move the members by a shift and a scale alone."""
-    return jnp.select([kept_fraction > c.NO_TRANSPORT, kept_fraction > c.ONE_ITERATION], [0, 1], c.ITERATIONS)
+    return jnp.where(kept_fraction > c.NO_TRANSPORT, 0, jnp.where(kept_fraction > c.ONE_ITERATION, 1, c.ITERATIONS))
 
 
 def bridge_each(
