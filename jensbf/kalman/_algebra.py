@@ -43,7 +43,7 @@ def _gram_solve(s: Array, gram: Array, residuals: Array) -> tuple[Array, Array]:
     """(I + G)⁻¹ applied to the residuals, as seen in the Gram matrix's space, and half the log-determinant."""
     identity = jnp.eye(len(gram), dtype=s.dtype)
     # A diagonal raised by the rounding error keeps the factorisation from failing.
-    root = linalg.cholesky(gram * (1 + 2 * len(gram) * float(jnp.finfo(s.dtype).eps) * identity) + identity)
+    root = linalg.cholesky(gram + 2 * len(gram) * float(jnp.finfo(s.dtype).eps) * gram * identity + identity)
     seen = residuals if len(gram) < len(s) else matmul(residuals, s.T)
     return linalg.cholesky_solve(root, seen), jnp.log(jnp.diagonal(root)).sum()
 

@@ -31,6 +31,7 @@ RUNS = [
 ]
 CASES = [
     "LETKF analysis",
+    "LETKF analysis, sharp",
     "eager analyze",
     *(f"{name}:{cycles}:{label}" for name, cycles, labels in RUNS for label in labels),
 ]
@@ -39,10 +40,11 @@ CASES = [
 def prepared(jb, case: str):
     key = jax.random.key(0)
     if ":" not in case:
-        size = 10**4 if case == "LETKF analysis" else 40
+        size = 40 if case == "eager analyze" else 10**4
         observation = jb.GaussianObservation(jnp.arctan, std=0.05)
-        forecast = jax.random.normal(key, (20, size))
-        y = jnp.arctan(forecast[0])
+        centre, spread = (0, 1) if case.endswith("sharp") else (2, 0.3)
+        forecast = centre + spread * jax.random.normal(key, (20, size))
+        y = jnp.arctan(forecast.mean(0) + 0.1)
 
         def analyze(filter, forecast, y):
             return jb.analyze(filter, observation, forecast, y, key=key)

@@ -74,7 +74,7 @@ def measure(name: str) -> dict[str, float]:
     return times | {"first": timed(cell), "again": timed(cell), "shorter": timed(lambda: cell(90))}
 
 
-def waiting_time(repeats: int = 5) -> None:
+def waiting_time(repeats: int = 3) -> None:
     def in_new_process(name: str) -> dict:
         return json.loads(subprocess.run([sys.executable, __file__, name], check=True, capture_output=True).stdout)
 
