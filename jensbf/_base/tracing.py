@@ -105,7 +105,13 @@ class Traced(eqx.Module):
 
 
 def template(tree: PyTree, skipped_axes: int = 0) -> PyTree[jax.ShapeDtypeStruct]:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[skipped_axes:], leaf.dtype), tree)
+    """The shapes and dtypes that JAX gives the leaves, where a NumPy float64 may be narrowed."""
+
+    def of(leaf: Any) -> jax.ShapeDtypeStruct:
+        dtype = jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+        return jax.ShapeDtypeStruct(leaf.shape[skipped_axes:], dtype)
+
+    return jax.tree.map(of, tree)
 
 
 def is_foreign(node: Any) -> bool:
