@@ -110,6 +110,17 @@ def ablation(run: Runner, name: str) -> None:
     show(run(variants, benchmark.experiment, benchmark.climatology, 5))
 
 
+def jumps(run: Runner, name: str) -> None:
+    """What false alarms cost where the model is right."""
+    benchmark = jb.benchmarks.get(name)
+    filters = {
+        f"{kind.__name__}, follow_jumps={follow}": kind(follow_jumps=follow)
+        for kind in (jb.HybridBridge, jb.EnSBF)
+        for follow in (True, False)
+    }
+    show(run(filters, benchmark.experiment, benchmark.climatology, 40))
+
+
 def variant(name: str) -> tuple[jb.Experiment, float, float]:
     """A problem that played no part in choosing any filter's constants, its climatology, and a guessed half-width."""
     h, std, steps, forcing, climatology, half_width = {
@@ -168,6 +179,7 @@ STUDIES = {
     "iensf": (iensf, list(LARGE)),
     "example5": (example5, ["example5_ks", "example5_l96"]),
     "ablation": (ablation, ["l96_sparse", "l63", "l96_standard"]),
+    "jumps": (jumps, ["l63"]),
     "unseen": (unseen, VARIANTS),
     "passes": (passes, ["l96_sparse", "l63"]),
 }

@@ -36,6 +36,8 @@ def test_a_filter_keeps_its_colour_and_divergence_shows(ax, key):
     assert "2 diverged" in ax.lines[1].get_label()
     curves = jb.plot.sweep(scores, "inflation")
     assert curves.lines[0].get_ydata()[0] == scores[0].rmse and list(curves.lines[-1].get_xdata()) == [1e30]
+    (low, high), interval = curves.collections[0].get_segments()[0][:, 1], scores[0].interval
+    np.testing.assert_allclose([low, high], [max(scores[0].rmse - interval, 0), scores[0].rmse + interval], rtol=1e-5)
     bars = jb.plot.rank_histogram([1, 3], label="EnKF")
     assert [bar.get_height() for bar in bars.patches] == [0.25, 0.75]
     colours = {ax.lines[0].get_color(), curves.lines[0].get_color(), to_hex(bars.patches[0].get_facecolor())}

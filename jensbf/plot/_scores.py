@@ -77,7 +77,9 @@ def sweep(scores: Scores, setting: str, *, ax: Axes | None = None) -> Axes:
         values, rows = zip(*sorted(points, key=lambda point: point[0]), strict=True)
         means, errors = [row.rmse for row in rows], [row.interval if row.interval < np.inf else 0 for row in rows]
         ax.plot(values, means, marker="o", markersize=4, label=label, **_line_style(ax, label))
-        ax.errorbar(values, means, errors, fmt="none", ecolor=colour(label), capsize=3)
+        ax.errorbar(
+            values, means, np.stack([np.minimum(errors, means), errors]), fmt="none", ecolor=colour(label), capsize=3
+        )
         failed = [value for value, row in zip(values, rows, strict=True) if row.diverged]
         ax.plot(failed, [0.97] * len(failed), "x", color=colour(label), transform=ax.get_xaxis_transform())
     return finish(ax, setting, "RMSE")
