@@ -9,7 +9,6 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable, Hashable
-from types import FunctionType
 from typing import Any
 
 import equinox as eqx
@@ -114,20 +113,13 @@ def template(tree: PyTree, skipped_axes: int = 0) -> PyTree[jax.ShapeDtypeStruct
     return jax.tree.map(of, tree)
 
 
-def is_foreign(node: Any) -> bool:
-    """Whether it is a user's class, or any function: what only a trace can tell the behaviour of."""
-    if isinstance(node, eqx.Module):
-        return not type(node).__module__.startswith("jensbf.")
-    return callable(node)
-
-
 def is_ready_made(tree: PyTree) -> bool:
-    """Whether it holds the library's code alone, whose behaviour follows from its leaves."""
-    return all(
-        isinstance(node, FunctionType) and str(node.__module__).startswith("jensbf.") and not node.__closure__
-        for node in jax.tree.leaves(tree, is_leaf=is_foreign)
-        if not eqx.is_array(node)
-    )
+    """Whether it holds the library's own models alone, whose behaviour follows from their leaves."""
+
+    def ours(node: Any) -> bool:
+        return type(node).__module__.startswith(("jensbf.models.", "jensbf.benchmarks."))
+
+    return all(eqx.is_array(node) or ours(node) for node in jax.tree.leaves(tree, is_leaf=lambda node: not ours(node)))
 
 
 def _of_arrays(function: Callable, structure: Any, others: tuple) -> Callable:

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +16,20 @@ from .._base.arrays import leaf_paths
 from .._base.checks import is_traced
 from .._base.labels import Axes, align
 from .._base.layout import Layout
-from .._base.tracing import Traced, is_foreign, template
+from .._base.tracing import Traced, template
 from .._base.user_functions import check_state, freeze
 from .dynamics import Dynamics, GaussianDynamics
 from .noise import plain_std
 from .observations import Likelihood, Observation
 
 _MOST_ATTEMPTS = 16
+
+
+def is_foreign(node: Any) -> bool:
+    """Whether it is a user's class or function, whose behaviour only a trace can tell."""
+    if isinstance(node, eqx.Module):
+        return not type(node).__module__.startswith("jensbf.")
+    return callable(node)
 
 
 def has_user_code(tree: PyTree) -> bool:

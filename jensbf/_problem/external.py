@@ -1,6 +1,7 @@
 """Running functions that are not written in JAX."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -114,4 +115,9 @@ def external(function: Callable, *, shape: tuple[int, ...] | int | None = None, 
         batched: it takes and returns all members at once. Every array argument then has a leading member axis.
     """
     checks.function("function", function)
+    try:
+        hash(function)
+    except TypeError:
+        # JAX must hash a callback, which a plain dataclass does not allow.
+        function = functools.partial(function)
     return _External(function, None if shape is None else tuple(int(side) for side in np.ravel(shape)), bool(batched))

@@ -89,18 +89,16 @@ def regress(
     evidence: Evidence,
 ) -> tuple[Float[Array, "rows state"], Float[Array, ""]]:
     """The Kalman gain applied to each whitened residual, and the log-density of their mean."""
-
     gram, few_obs = _gram(s), s.shape[1] < len(s)
 
     def by_svd() -> tuple[Array, Array | None, Array]:
         u, values, vt = linalg.svd(s)
-        left, half_log_det = (
-            matmul(residuals, vt.T) * (values / (1 + values**2))[None],
-            0.5 * jnp.log1p(values**2).sum(),
-        )
+        left = matmul(residuals, vt.T) * (values / (1 + values**2))[None]
+        half_log_det = 0.5 * jnp.log1p(values**2).sum()
         return (left, u.T, half_log_det) if few_obs else (matmul(left, u.T), None, half_log_det)
 
     solved, half_log_det = _gram_solve(s, gram, residuals)
+    # The members' coefficients are left × right. With few observations the factors are smaller than their product.
     left, right, half_log_det = where_needed(
         jnp.trace(gram) > _STIFF, by_svd, (solved, s.T if few_obs else None, half_log_det)
     )

@@ -135,3 +135,16 @@ def test_a_users_code_within_a_ready_made_model_is_traced_afresh(kind, key):
     step = Own(dt=1) if kind == "subclass" else jb.models.ODE(lambda x: rate * x, dt=1, method="euler")
     for rate in (1.0, 2.0):
         np.testing.assert_allclose(jb.forecast(jb.GaussianDynamics(step, std=0), np.ones((2, 1)), key=key), 1 + rate)
+
+
+def test_an_external_simulator_may_be_a_dataclass_that_holds_arrays(key):
+    @dataclasses.dataclass
+    class Simulator:
+        rates: np.ndarray
+
+        def __call__(self, x):
+            return self.rates * x
+
+    for rate in (2.0, 3.0):
+        dynamics = jb.GaussianDynamics(jb.external(Simulator(np.full(2, rate))), std=0)
+        np.testing.assert_array_equal(jb.forecast(dynamics, np.ones((3, 2)), key=key), rate)
