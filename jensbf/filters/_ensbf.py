@@ -151,11 +151,12 @@ class EnSBF(AbstractFilter):
 def _shortfall(forecast: Forecast, evidence: Evidence) -> tuple[Array, Array, dict[str, Array]]:
     """The forecast's recent squared error over its variance, at least 1; whether it is far too large; the memory."""
     s, innovation = kalman.whitened(forecast.predicted, evidence)
-    variances, present = (s**2).sum(0), evidence.observed.astype(s.dtype)
+    each_variance, present = (s**2).sum(0), evidence.observed.astype(s.dtype)
     # One wild reading must not steer.
-    errors = jnp.minimum(innovation**2, _WILD**2 * (1 + variances)) - present
-    now = jnp.stack([errors, variances, present]).sum(1)
-    sums, (_, variance, count) = _ERROR_MEMORY * forecast.memory["error"] + now, now
+    each_error = jnp.minimum(innovation**2, _WILD**2 * (1 + each_variance)) - present
+    now = jnp.stack([each_error, each_variance, present]).sum(1)
+    _, variance, count = now
+    sums = _ERROR_MEMORY * forecast.memory["error"] + now
     errors, variances, counts = sums
     # Twice as much again, beyond four standard errors, and over enough cycles that no single one decides.
     far = (errors > 3 * variances + 4 * jnp.sqrt(2 * counts)) & (counts > 6 * count)

@@ -134,9 +134,6 @@ def _make_room(members: Array, frame: Array, columns: np.ndarray) -> tuple[Array
     factor = linalg.cholesky(divide(gram, jnp.trace(gram)) + 1e-4 * jnp.eye(len(gram), dtype=gram.dtype))
     used = (frame != 0).any(0)
     for _ in range(2):
-        frame = (
-            basis(centre(linalg.solve_upper(factor.T, linalg.solve_lower(factor, frame)))[1])
-            * used.astype(frame.dtype)[None]
-        )
+        frame = basis(centre(linalg.cholesky_solve(factor, frame.T).T)[1]) * used.astype(frame.dtype)[None]
     kept = anomalies - matmul(frame, matmul(frame.T, anomalies))
     return members - anomalies + kept * jnp.sqrt(divide((anomalies**2).sum(0), (kept**2).sum(0)))[None], frame
