@@ -148,4 +148,5 @@ def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:
         memory=forecast.memory,
         collapsed=None if like.collapsed is None else jnp.array(False),
         diagnostics=jax.tree.map(jnp.zeros_like, like.diagnostics),
+        _origins=None if like._origins is None else members,
     )

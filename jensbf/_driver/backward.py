@@ -1,7 +1,7 @@
-"""A smoother's step from one cycle to the one before. docs/smoothing.md derives both kinds.
+"""A smoother's step from one cycle to the one before. docs/smoothing.md derives each kind.
 
 `link` keeps what the step needs of a cycle of the filter. `back` turns the belief after that cycle into the belief
-before it. A belief is (members, log-weights).
+before it. A belief is (members, log-weights), unless a kind says otherwise.
 """
 
 import functools
@@ -29,6 +29,9 @@ class Regression(eqx.Module):
     """The ensemble smoother. `nearby` lists the coordinates near each, if the filter is localized."""
 
     nearby: Localization | None
+
+    def start(self, members: Array, log_weights: Array | None) -> Belief:
+        return members, None
 
     def link(self, cycle: Cycle, record: Record) -> dict:
         targets, (mean, anomalies) = centre(record.previous)[1], centre(record.forecast)
@@ -66,6 +69,9 @@ class Regression(eqx.Module):
 class Reweighting(eqx.Module):
     """Hand each member's weight to its ancestor, or share it among all who could have been, given a density."""
 
+    def start(self, members: Array, log_weights: Array | None) -> Belief:
+        return members, jnp.zeros(len(members), members.dtype) if log_weights is None else log_weights
+
     def link(self, cycle: Cycle, record: Record) -> dict:
         return {
             "previous": record.previous,
@@ -92,17 +98,17 @@ class Reweighting(eqx.Module):
             shares = where_needed(noise.has_density, shared, inherited)
         elif dynamics.log_prob is not None:
             shares = _share(
-                _own_kernel(dynamics.log_prob, layout, link["inputs"]),
+                jax.vmap(jax.vmap(own_density(dynamics.log_prob, layout, link["inputs"]), (None, 0)), (0, None)),
                 inherited,
                 prior,
                 children,
                 previous,
                 layout.size,
             )
-        return (previous, jnp.log(shares)), _distinct_size(previous, shares)
+        return (previous, jnp.log(shares)), distinct_size(previous, shares)
 
 
-def _distinct_size(members: Array, shares: Array) -> Array:
+def distinct_size(members: Array, shares: Array) -> Array:
     """The effective number of members, with copies counted once. Resampling leaves copies next to each other."""
     lines = jnp.cumsum(
         jnp.concatenate([jnp.zeros(1, jnp.int32), (members[1:] != members[:-1]).any(1).astype(jnp.int32)])
@@ -121,12 +127,14 @@ def _gaussian_kernel(children: Array, parents: Array) -> Array:
     return -0.5 * ((children[:, None] - parents[None]) ** 2).sum(2)
 
 
-def _own_kernel(log_prob: Any, layout: Layout, inputs: tuple) -> Any:
+def own_density(log_prob: Any, layout: Layout, inputs: tuple) -> Any:
+    """The user's transition density, between two flat states."""
+
     def pair(child: Array, parent: Array) -> Array:
         states = layout.unflatten(child), layout.unflatten(parent)
         return call_for_array("log_prob", log_prob, (), *states, inputs=inputs).astype(layout.dtype)
 
-    return jax.vmap(jax.vmap(pair, (None, 0)), (0, None))
+    return pair
 
 
 def _share(kernel: Any, inherited: Array, prior: Array, children: Array, parents: Array, width: int) -> Array:

@@ -31,7 +31,7 @@ class Progress(eqx.Module):
 
 
 class Record(eqx.Module):
-    """What a smoother needs of one cycle, as flat arrays."""
+    """What a smoother needs of one cycle, as flat arrays. `ancestors` index `origins`."""
 
     previous: Float[Array, "members state"]
     previous_log_weights: Float[Array, "members"] | None
@@ -39,6 +39,8 @@ class Record(eqx.Module):
     centres: Float[Array, "members state"] | None
     ancestors: Int[Array, "members"] | None
     inputs: tuple
+    origins: Float[Array, "members state"]
+    cycle: Int[Array, ""]
 
 
 def equal_log_weights(size: int, dtype: Any) -> Float[Array, "size"]:
@@ -144,6 +146,8 @@ class Cycle(eqx.Module):
             transition.centres,
             ancestors,
             inputs,
+            forecast.ensemble if analysis._origins is None else analysis._origins,
+            forecast.cycle,
         )
         return Progress(state, status, impossible, member), outputs, record
 

@@ -16,7 +16,7 @@ from .._base.devices import entry_point
 from .._base.status import Status, report
 from .._base.tracing import template
 from .._problem.model import Model
-from ..filters import AbstractFilter, LocalEnSBF
+from ..filters import AbstractFilter, EnSBF, LocalEnSBF
 from ..localization import Localization
 from . import loop
 from .analysis import finite
@@ -26,33 +26,33 @@ from .cycle import Cycle, Progress, blank
 from .estimates import Smoothed, summarise
 from .prepare import Setup, prepare_run
 from .result import Result, State
+from .retracing import Retracing
 
+Method = Regression | Reweighting | Retracing
 _FEW_ANCESTORS = 20
 
 
 class _Smoother(eqx.Module):
     cycle: Cycle
-    method: Regression | Reweighting
+    method: Method
 
     def typed(self) -> "_Smoother":
         return cast(self, self.cycle.analyzer.layout.dtype)
 
     def back(self, belief: Belief, link: dict) -> tuple[Belief, Array]:
-        (members, log_weights), ess = self.method.back(self.cycle, link, belief)
-        if isinstance(self.method, Regression):
+        (members, rest), ess = self.method.back(self.cycle, link, belief)
+        if not isinstance(self.method, Reweighting):
             members = self.cycle.analyzer.constrained(members, link["earlier_inputs"])
-        return (self.cycle.analyzer.split(members), log_weights), ess
+        return (self.cycle.analyzer.split(members), rest), ess
 
     def summary(self, belief: Belief, ess: Array) -> dict:
-        return summarise(*belief, self.cycle.levels, self.cycle.analyzer.layout) | {
-            "ess": jnp.where(finite(belief[0]) & ~jnp.isnan(ess), ess, jnp.nan)
+        members, log_weights = belief[0], belief[1] if isinstance(self.method, Reweighting) else None
+        return summarise(members, log_weights, self.cycle.levels, self.cycle.analyzer.layout) | {
+            "ess": jnp.where(finite(members) & ~jnp.isnan(ess), ess, jnp.nan)
         }
 
     def belief(self, state: State) -> Belief:
-        members, log_weights = self.cycle.analyzer.layout.flatten(state.ensemble), state.log_weights
-        if log_weights is None and isinstance(self.method, Reweighting):
-            log_weights = jnp.zeros(len(members), members.dtype)
-        return members, log_weights
+        return self.method.start(self.cycle.analyzer.layout.flatten(state.ensemble), state.log_weights)
 
 
 class _Forward(_Smoother):
@@ -79,8 +79,10 @@ class _Backward(_Smoother):
         return belief, self.summary(belief, ess)
 
 
-def _method(setup: Setup) -> Regression | Reweighting:
+def _method(setup: Setup) -> Method:
     filter, problem = setup.cycle.analyzer.filter, setup.problem
+    if isinstance(filter, EnSBF) and filter._automatic:
+        return Retracing(filter.proposal is not None)
     if filter.resamples:
         return Reweighting()
     if filter.weighted:
@@ -160,7 +162,7 @@ def smooth(
         filtered, past = result_of(setup, *loop.run(step, setup.progress, setup.data, mesh)), None
     present = {name: getattr(filtered, name) for name in ("mean", "std", "quantiles", "ess")}
     past = present if past is None else _join(past, _rows(present, slice(-1, None)))
-    few = min(_FEW_ANCESTORS, setup.problem.members / 10) if reach and isinstance(method, Reweighting) else 0
+    few = min(_FEW_ANCESTORS, setup.problem.members / 10) if reach and not isinstance(method, Regression) else 0
     past, status = _judge(
         past, filtered.status, setup.progress.state.cycle, cycle.analyzer.layout.dtype.type(few), np.int32(reach)
     )
@@ -169,7 +171,7 @@ def smooth(
     )
 
 
-def _both_ways(setup: Setup, method: Regression | Reweighting, lag: int | None) -> tuple[Result, dict]:
+def _both_ways(setup: Setup, method: Method, lag: int | None) -> tuple[Result, dict]:
     """The filter's result, and the smoothed summaries of all cycles but the last."""
     forward, backward, mesh = _Forward(setup.cycle, method), _Backward(setup.cycle, method), setup.problem.mesh
     ys, inputs = setup.data

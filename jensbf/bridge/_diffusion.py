@@ -1,39 +1,105 @@
-"""The automatic diffusion. At 100 steps, the last step's noise is a kernel bandwidth times the posterior's spread."""
+"""The automatic diffusion.
+
+Its blur parts the copies that resampling makes, and pulls the sample toward a Gaussian. So it is only what keeps
+enough members distinct, and the less Gaussian the sample is, the fewer are asked for.
+"""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .. import weights
+from .._base import linalg
+from .._base.compute import divide, matmul
+from ._frame import Frame
+from ._shape import pearson_gap, shape_of
 
-# Beyond this many coordinates, Silverman's bandwidth adds more variance than the observations can take away.
-FEW_COORDINATES = 10
-# Chosen on Lorenz-96 with 20 to 100 coordinates.
-_STEERED_BANDWIDTH_SQUARED, _MOST_RAISE = 0.45, 1.4
+# The share of a Gaussian sample's members to keep distinct.
+_DISTINCT = 0.8
+# Whatever the shape, this many stay distinct for each root of the number of members, and for each axis.
+_PER_ROOT, _PER_AXIS = 2.0, 8.0
+# Weights and kinship raise χ² above its degrees of freedom, but in a Gaussian sample by less than this factor.
+_CHANCE = 4.0
+# Members in a sorted ensemble look like close relatives too, so kinship may discount a shape only so far.
+_LEAST_PARTED = 0.5
+# In float32 the drift cannot tell members apart through a narrower kernel.
+_LEAST_BLUR = 1e-6
+# The variance added, over the share that noisy weights take from a covariance's determinant, axis for axis.
+_REFUND = 1.5
 
 
-def auto_diffusion(
-    members: Float[Array, "members state"], log_weights: Float[Array, "members"], shortfall: Array | None = None
-) -> Float[Array, "state"]:
-    """A diffusion for each coordinate, in that coordinate's units.
+class Diffusion(NamedTuple):
+    """What one bridge does to resampled members.
 
-    The bandwidth is Silverman's, or the spacing of the effective members if that is smaller, which keeps modes apart.
-    It shrinks when the weights discard few members, but never below 0.1. When they rest on a few, the spread is taken
-    from tempered weights so that it cannot collapse.
-
-    With a `shortfall`, the forecast's squared error over its variance, the noise is tied to that error instead.
+    Attributes:
+        frame: of those members, with the axes that the other fields refer to.
+        blur: the share of each axis's variance that is drawn afresh.
+        added: the share that it gains.
+        likeness: 1 if the sample is Gaussian to within chance, falling toward 0 as it is not.
     """
-    size, dimension = members.shape
-    ess = weights.effective_size(log_weights)
-    silverman = (4 / ((dimension + 2) * ess)) ** (2 / (dimension + 4))
-    bandwidth_squared = jnp.maximum(jnp.minimum(silverman, 4 * ess ** (-2 / dimension)) * (1 - ess / size), 0.01)
-    fewest = 5.0
-    if shortfall is not None:
-        steered = _STEERED_BANDWIDTH_SQUARED / math.sqrt(dimension) * shortfall
-        bandwidth_squared, fewest = (
-            jnp.minimum(steered, jnp.minimum(shortfall, _MOST_RAISE) * bandwidth_squared),
-            dimension,
-        )
-    tempered = weights.tempering_power(log_weights, min(size / 2, fewest)) * (log_weights - log_weights.max())
-    return 10 * jnp.sqrt(bandwidth_squared) * weights.moments(members, tempered)[1]
+
+    frame: Frame
+    blur: Float[Array, "rank"]
+    added: Float[Array, "rank"]
+    likeness: Float[Array, ""]
+
+    @property
+    def mean_blur(self) -> Float[Array, ""]:
+        return divide(self.blur.sum(), self.frame.rank)
+
+
+def fewest_distinct(size: int, rank: Array | int) -> Float[Array, ""]:
+    """Their number grows with the ensemble and their share falls, so the filter's limit is the true posterior."""
+    return jnp.minimum(_PER_ROOT * math.sqrt(size) + _PER_AXIS * rank, _DISTINCT * size)
+
+
+def needed_diffusion(
+    frame: Frame,
+    parents: Int[Array, "members"],
+    ess: Float[Array, ""],
+    has_dynamics: bool,
+    only_stage: Bool[Array, ""],
+    caution: Float[Array, ""],
+) -> Diffusion:
+    """For the members `parents` of a weighted sample. `caution` scales the blur down.
+
+    Resampling keeps the members' order, so neighbours are relatives. Half their mean squared difference is 1 along an
+    axis where they are independent, and 0 where they are copies. Leaving out today's copies, it tells how far the
+    dynamics and earlier blur have parted the others. After an only stage, the dynamics will do the same for these.
+    """
+    frame, size, dtype = frame._replace(white=frame.white[parents]), len(parents), frame.white.dtype
+    distinct = jnp.maximum((parents[1:] != parents[:-1]).astype(dtype).mean(), 1 / size)
+    steps = frame.white[1:] - frame.white[:-1]
+    parting = matmul(steps.T, steps) / (2 * len(steps) * distinct)
+
+    # Close relatives count as one here, or their clumps would pass for a shape to be kept.
+    fewest = fewest_distinct(size, frame.rank) / size
+    shape = shape_of(frame.white, frame.live, ess * jnp.clip(divide(jnp.trace(parting), frame.rank), _LEAST_PARTED, 1))
+    likeness = jnp.minimum(_CHANCE * (shape.freedom + 2) / shape.chi_squared, 1)
+
+    # The direction across two modes becomes an axis, and the dead axes stay apart from the others.
+    mode = shape.across[:, None] * shape.across[None]
+    rest = jnp.eye(len(mode), dtype=dtype) - mode
+    rotation = linalg.eigh(matmul(rest, matmul(parting, rest)) - mode - 2 * jnp.diag((~frame.live).astype(dtype)))[1]
+    frame, parted = frame.turned(rotation), (rotation * matmul(parting, rotation)).sum(0)
+
+    # Along an axis with two modes, the kernel stays within half of their own variance.
+    gap = pearson_gap(frame.white)
+    wanted = jnp.minimum(jnp.maximum(_DISTINCT * likeness, fewest), gap / 8 / jnp.maximum(1 - gap, 1e-3))
+    have = jnp.minimum(parted, wanted) * jnp.where(only_stage & has_dynamics, 1, distinct)
+    blur = caution * (wanted - have) / (1 - have)
+    blur = jnp.where(frame.live & (blur > _LEAST_BLUR), blur, 0)
+
+    # Over many cycles the weights' noise would narrow any axis that the dynamics do not renew.
+    lost = (frame.rank + 2) / 2 * divide(1 / ess - 1 / size, jnp.clip(parted, wanted, 1))
+    return Diffusion(frame, blur, jnp.clip(_REFUND * has_dynamics * lost, 0, blur / 2), likeness)
+
+
+def kernel_width(rank: Array, size: int, ess: Array) -> Float[Array, ""]:
+    """For sampling from data: Silverman's bandwidth, or the members' spacing if that is smaller.
+
+    It shrinks when the weights discard few members, but never below 0.1.
+    """
+    silverman = (4 / ((rank + 2) * ess)) ** (2 / (rank + 4))
+    return jnp.sqrt(jnp.maximum(jnp.minimum(silverman, 4 * ess ** (-2 / rank)) * (1 - ess / size), 0.01))

@@ -6,7 +6,8 @@ With members U measured from the start, the log-weight of member m in the drift 
 
 up to a constant, so a step is a matrix product, a softmax and another product. The bridge is a mixture of
 Brownian bridges, so its law at the last grid time is known, and the exact sampler takes only the last step.
-With the automatic diffusion, a large ensemble is resampled whole and then bridged in groups, in linear time.
+The automatic diffusion is shaped by the weighted covariance, so that work is done in a `Frame`. There the members
+are resampled whole and then bridged in groups, in linear time.
 Moving the start adds a straight line to every path and leaves the end points alone. The work is therefore
 always done from the weighted mean, where float32 is most accurate.
 """
@@ -23,15 +24,21 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .. import weights
 from .._base import checks
 from .._base.arrays import as_tree
-from .._base.compute import divide, map_blocks, matmul, pad_rows
+from .._base.compute import divide, map_blocks, matmul, pad_rows, where_needed
 from .._base.devices import map_rows
 from .._base.draws import fold_in, normal, split, stored_normal
 from .._base.layout import Layout
-from ._diffusion import auto_diffusion
+from ._diffusion import Diffusion, kernel_width
+from ._frame import Frame, frame_of, standardised
 
 _LOGITS_PER_BLOCK = 2**19
 _FEW_COORDINATES = 4
 _GROUP, _MOST_UNGROUPED = 256, 1024
+# An axis that gets no blur still steers the drift, through a kernel this wide, so that others keep depending on it.
+_STEERING_WIDTH = 0.5
+# The paper's √steps, at which a diffusion is ten times the last step's noise.
+_DIFFUSION_PER_WIDTH = 10.0
+_FEWEST_FOR_A_COVARIANCE = 5.0
 
 
 def endpoint_mean(
@@ -86,6 +93,16 @@ def _grouped_mean(
     return map_rows(each, dealt, None, mesh).swapaxes(0, 1).reshape(-1, x.shape[1])[: len(x)]
 
 
+def shaped(members: Float[Array, "members state"], log_weights: Float[Array, "members"], layout: Layout) -> Frame:
+    """For sampling from data: a frame in which the automatic diffusion is 1 along each axis."""
+    # Weights that rest on a few members give a collapsed covariance, so temper them just enough.
+    power = weights.tempering_power(log_weights, min(len(members) / 2, _FEWEST_FOR_A_COVARIANCE))
+    frame = frame_of(members, power * log_weights, layout.integers)
+    width = kernel_width(jnp.maximum(frame.rank, 1), len(members), weights.effective_size(log_weights))
+    scale = _DIFFUSION_PER_WIDTH * width
+    return frame._replace(white=frame.white / scale, axes=frame.axes * scale, inverse=frame.inverse / scale)
+
+
 class PointBridge(eqx.Module):
     """The settings that `bridge.sample` and `EnSBF` share, and the sampler itself."""
 
@@ -100,8 +117,6 @@ class PointBridge(eqx.Module):
         self.steps = checks.count("steps", steps)
         self.sampler = checks.choice("sampler", sampler, ("exact", "euler"))
         self.diffusion = _word_or_numbers("diffusion", diffusion, ("auto",), at_least=0)
-        if isinstance(self.diffusion, jax.Array) and not self.diffusion.ndim:
-            self.diffusion = checks.number("diffusion", diffusion, above=0)
         self.start = _word_or_numbers("start", start, ("origin", "mean"))
         self.clip = None if clip is None else checks.number("clip", clip, above=0)
         checked = checks.number("temperature", 1.0 if temperature is None else temperature, above=0)
@@ -114,13 +129,9 @@ class PointBridge(eqx.Module):
                 "Tempering the likelihood alone (`likelihood_temperature=`) works with both."
             )
 
-    def scale(
-        self, members: Array, log_weights: Array, layout: Layout, shortfall: Array | None = None
-    ) -> Float[Array, "state"]:
-        if isinstance(self.diffusion, Word):
-            scale = auto_diffusion(members, log_weights, shortfall)
-        else:
-            scale = layout.per_coordinate("diffusion", self.diffusion)
+    def scale(self, layout: Layout) -> Float[Array, "state"]:
+        """Each coordinate's diffusion, if it was given in numbers."""
+        scale = layout.per_coordinate("diffusion", self.diffusion)
         return jnp.where(layout.integers, 0, scale) if layout.has_integers else scale
 
     def origin(self, members: Array, layout: Layout) -> Float[Array, "state"]:
@@ -145,25 +156,62 @@ class PointBridge(eqx.Module):
         *,
         paths: bool = False,
         mesh: Mesh | None = None,
-        shortfall: Array | None = None,
     ) -> tuple[Float[Array, "*times samples state"], Int[Array, "samples"]]:
         """The samples, and the member that each ended at. A coordinate with no diffusion is copied from it."""
         log_weights = log_weights - log_weights.max()
-        start = self.origin(members, layout)
-        mean = weights.moments(members, log_weights)[0]
-        scale = self.scale(members, log_weights, layout, shortfall)
-        data = divide(members - mean[None], scale[None])
         sampler = self._exact if self.sampler == "exact" else self._euler
-        x, ancestors = sampler(data, log_weights, (samples, members.shape[1]), key, paths, mesh)
-        # The published form draws its ancestors apart, and a single diffusion leaves it no need to.
-        may_copy = self.sampler == "exact" or layout.has_integers or getattr(self.diffusion, "shape", None) != ()
-        if may_copy:
-            mean = jnp.where(scale[None] == 0, members[ancestors], mean[None])
-        mean = mean.reshape(-1, members.shape[1])
-        if not paths:
-            return mean + scale[None] * x, ancestors
-        remaining = jnp.linspace(1, 0, self.steps + 1, dtype=x.dtype)[:, None, None]
-        return remaining * start[None, None] + (1 - remaining) * mean[None] + scale[None, None] * x, ancestors
+
+        def ends(anchor: Array, offsets: Array) -> Array:
+            if not paths:
+                return anchor + offsets
+            remaining = jnp.linspace(1, 0, self.steps + 1, dtype=offsets.dtype)[:, None, None]
+            return remaining * self.origin(members, layout)[None, None] + (1 - remaining) * anchor[None] + offsets
+
+        if isinstance(self.diffusion, Word):
+            data, axes, *_ = shaped(members, log_weights, layout)
+            x, ancestors = sampler(data, log_weights, (samples, data.shape[1]), key, paths, mesh)
+            return ends(members[ancestors] - matmul(data[ancestors], axes), matmul(x, axes)), ancestors
+
+        mean, scale = weights.moments(members, log_weights)[0][None], self.scale(layout)[None]
+
+        def bridged() -> tuple[Array, Array]:
+            data = divide(members - mean, scale)
+            x, ancestors = sampler(data, log_weights, (samples, members.shape[1]), key, paths, mesh)
+            # The published form draws its ancestors apart, and a single diffusion leaves it no need to.
+            single = getattr(self.diffusion, "shape", None) == () and not layout.has_integers
+            copies = paths or self.sampler == "exact" or not single
+            anchor = jnp.where(scale == 0, members[ancestors], mean) if copies else mean
+            return ends(anchor, (scale[None] if paths else scale) * x), ancestors
+
+        if paths:
+            return bridged()
+        ancestors = weights.systematic(log_weights, samples, key=split(key, 3)[0])
+        return where_needed((scale != 0).any(), bridged, (members[ancestors], ancestors))
+
+    def redraw(
+        self, diffusion: Diffusion, key: PRNGKeyArray, mesh: Mesh | None
+    ) -> tuple[Float[Array, "members state"], Int[Array, "members"] | None]:
+        """Bridge to equally weighted members, and give the samples the mean and the covariance of their frame.
+
+        It returns each sample's offset from the member that it ended at, and those members, or None if they are in
+        order.
+        """
+        frame, blur, added, _ = diffusion
+        white, sources, size, root = frame.white, None, len(frame.white), math.sqrt(self.steps)
+        # That of the last step's noise, which restoring the covariance shrinks to √blur.
+        width = jnp.where(blur > 0, jnp.sqrt(blur / (1 - blur)), _STEERING_WIDTH)[None]
+        data, t = white / width, 1 - 1 / self.steps
+        if self.sampler == "exact":
+            noise = frame.noise(key, 2 * size).reshape(2, *white.shape)
+            end = _grouped_mean(t * data + math.sqrt(t) * noise[0], data, -t / 2 * (data**2).sum(1), mesh) + noise[1]
+        else:
+            end, sources = self._euler(data / root, jnp.zeros_like(data[:, 0]), (size, len(blur)), key, False, mesh)
+            order = jnp.argsort(sources)
+            end, sources, white = root * end[order], sources[order], white[sources[order]]
+        end = jnp.where(blur[None] > 0, width * end, white)
+        # Undoing resampling's noise moves members by about 1/√members, which must not outdo a narrow kernel.
+        end += jnp.minimum(jnp.sqrt(size * blur.max()) / 3, 1) * (standardised(end, frame.live) - end)
+        return matmul(jnp.sqrt(1 + added)[None] * end - white, frame.axes), sources
 
     def _euler(
         self,

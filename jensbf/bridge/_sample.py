@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base import checks
 from .._base.arrays import as_array, as_state, cast
+from .._base.compute import centre, matmul
 from .._base.layout import Layout
-from ._point import PointBridge
+from ._point import PointBridge, Word, shaped
 
 
 def as_log_weights(name: str, log_weights: Any, size: int, dtype: Any) -> Float[Array, "size"]:
@@ -72,7 +73,8 @@ def sample(
         log_weights: of the examples; equal by default.
         paths: return all `steps + 1` times, on a new leading axis.
 
-    The other options are those of `EnSBF`.
+    The other options are those of `EnSBF`, but `diffusion="auto"` is one bridge with a fixed multiple of the data's
+    covariance. At 100 steps, its last one adds a kernel density estimate's noise.
     """
     bridge = PointBridge(steps, sampler, diffusion, start, temperature, clip)
     flat, log_weights, layout = weighted_data(data, log_weights)
@@ -95,10 +97,16 @@ def drift(
     flat, log_weights, layout = weighted_data(data, log_weights)
     bridge = cast(PointBridge(1, "euler", diffusion, start, temperature, clip), layout.dtype)
     t, x = time_and_points(t, x, layout)
-    mean, scale = flat.mean(0)[None], bridge.scale(flat, log_weights, layout)[None]
-    scale = jnp.where(scale > 0, scale, 1)
+    mean = flat.mean(0)[None]
     offset = x - t * mean - (1 - t) * bridge.origin(flat, layout)[None]
-    end = mean + scale * bridge.denoise(t, offset / scale, (flat - mean) / scale, log_weights)
+    if isinstance(bridge.diffusion, Word):
+        frame = shaped(flat, log_weights, layout)
+        white_end = bridge.denoise(t, matmul(offset, frame.inverse), centre(frame.white)[1], log_weights)
+        end = mean + matmul(white_end, frame.axes)
+    else:
+        scale = bridge.scale(layout)[None]
+        scale = jnp.where(scale > 0, scale, 1)
+        end = mean + scale * bridge.denoise(t, offset / scale, (flat - mean) / scale, log_weights)
     return layout.unflatten((end - x) / (1 - t))
 
 

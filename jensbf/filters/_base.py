@@ -88,6 +88,8 @@ class Analysis(eqx.Module):
     ancestors: Int[Array, "samples"] | None = None
     collapsed: Bool[Array, ""] | None = None
     diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
+    # For the smoother: the members that `ancestors` point at, if they may not be the forecast's.
+    _origins: Float[Array, "members state"] | None = eqx.field(default=None, repr=False)
 
 
 class AbstractFilter(eqx.Module):

@@ -1,28 +1,25 @@
 """The Ensemble Schrödinger Bridge filter (the paper's Algorithm 2)."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .. import kalman, weights
+from .. import weights
 from .._base import checks
-from .._base.compute import divide
 from .._base.draws import split
 from .._problem.evidence import Evidence
-from .._problem.observations import Likelihood, require_additive
+from .._problem.observations import require_additive
 from .._problem.problem import Problem
-from ..bridge._diffusion import FEW_COORDINATES
 from ..bridge._point import PointBridge, Word
 from ._base import AbstractFilter, Analysis, Forecast
 from ._jumps import check_jumps, follows, jumps_setting, widened
-from ._proposal import OptimalProposal, Proposal, propose
-
-_ERROR_MEMORY, _WILD = 0.9, 10.0
+from ._proposal import OptimalProposal, Proposal, Proposed, propose
+from ._shaped import Weighed, first_memory, shaped_analysis
 
 
 class EnSBF(AbstractFilter):
@@ -32,8 +29,9 @@ class EnSBF(AbstractFilter):
 
     Args:
         steps: of artificial time. The last one adds noise of standard deviation `diffusion / √steps`.
-        diffusion: a number, or one for each coordinate or leaf, in the state's units; or "auto" to set it from the
-            ensemble and, beyond ten coordinates, the innovations. A coordinate with 0, and an integer leaf, is
+        diffusion: "auto" shapes it by the weighted covariance, blurs only as far as copies need parting, and takes a
+            sharp likelihood in stages; `diagnostics` then has "stages" and "blur". Otherwise a number, or one for each
+            coordinate or leaf, in the state's units, for one bridge. A coordinate with 0, and an integer leaf, is
             resampled without blur.
         sampler: "euler" takes every step; "exact" draws the state before the last step from its known law.
         start: "origin", "mean" or a point. It shifts the paths, and provably not where they end.
@@ -99,37 +97,57 @@ class EnSBF(AbstractFilter):
         check_jumps(self.follow_jumps, problem.observation)
         return self
 
+    @property
+    def _automatic(self) -> bool:
+        return isinstance(self.diffusion, Word)
+
     def init(self, problem: Problem) -> dict[str, Any] | None:
-        steered = problem.state_size > FEW_COORDINATES and not isinstance(problem.observation, Likelihood)
-        return {"error": np.zeros(3)} if steered and isinstance(self.diffusion, Word) else None
+        return first_memory(problem) if self._automatic else None
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-        members, predicted = forecast.members, forecast.predicted
-        log_ratio: Array | float = 0.0
+        bridge = PointBridge(self.steps, self.sampler, self.diffusion, self.start, self.temperature, self.clip)
+        proposed = None
         if self.proposal is not None:
             if forecast.transition is None:
                 raise ValueError("A proposal redraws the forecast, so it needs the dynamics: use `assimilate`.")
             key, proposal_key = split(key)
-            members, log_ratio = propose(self.proposal, forecast.transition, evidence, proposal_key)
-            predicted = None
-        log_likelihood = evidence.log_likelihood(members, predicted)
-        log_evidence = jax.nn.logsumexp(log_likelihood + log_ratio) - math.log(len(members))
-        diagnostics, memory, shortfall, collapsed = {}, None, None, None
-        if follows(self.follow_jumps, evidence, isinstance(self.diffusion, Word) and self.proposal is None):
-            forecast, diagnostics["widening"] = widened(forecast, evidence)
-            members, log_likelihood = forecast.members, evidence.log_likelihood(forecast.members, forecast.predicted)
-        if forecast.memory is not None:
-            shortfall, collapsed, memory = _shortfall(forecast, evidence)
-            diagnostics["shortfall"] = shortfall
-        log_weights = log_likelihood / self.likelihood_temperature + log_ratio
+            proposed = propose(self.proposal, forecast.transition, evidence, proposal_key)
 
-        bridge = PointBridge(self.steps, self.sampler, self.diffusion, self.start, self.temperature, self.clip)
-        size, moments = len(members), None
+        weighed, diagnostics = _weighed(forecast, evidence, proposed), {}
+        log_evidence = jax.nn.logsumexp(weighed.log_weights(1)) - math.log(len(weighed.members))
+        if follows(self.follow_jumps, evidence, self._automatic and self.proposal is None):
+            forecast, diagnostics["widening"] = widened(forecast, evidence)
+            weighed = _weighed(forecast, evidence, None)
+        if not self._automatic:
+            return self._in_one_bridge(bridge, weighed, forecast, key, log_evidence, diagnostics)
+
+        # Stages through a widened forecast, or a tempered likelihood, give the evidence of another model.
+        temperature = self.likelihood_temperature * (1 if self.temperature is None else self.temperature)
+        as_stated = (temperature == 1) & (diagnostics.get("widening", 1) == 1)
+        analysis = shaped_analysis(bridge, weighed, forecast, evidence, temperature, self.samples, key)
+        return dataclasses.replace(
+            analysis,
+            log_likelihood=jnp.where(as_stated, analysis.log_likelihood, log_evidence),
+            diagnostics=diagnostics | analysis.diagnostics,
+        )
+
+    def _in_one_bridge(
+        self,
+        bridge: PointBridge,
+        weighed: Weighed,
+        forecast: Forecast,
+        key: PRNGKeyArray,
+        log_evidence: Array,
+        diagnostics: dict[str, Array],
+    ) -> Analysis:
+        """The paper's analysis, with the diffusion that was given."""
+        log_weights = weighed.log_weights(self.likelihood_temperature)
+        size, moments = len(log_weights), None
         samples = self.samples or size
         if samples != size:
             key, order_key = split(key)
         posterior, ancestors = bridge.run(
-            members, log_weights, samples, key, forecast.layout, mesh=forecast.mesh, shortfall=shortfall
+            weighed.members, log_weights, samples, key, forecast.layout, mesh=forecast.mesh
         )
         if samples != size:
             # The first rows go on to the next cycle, so they must be a fair draw.
@@ -141,23 +159,13 @@ class EnSBF(AbstractFilter):
             log_evidence,
             ess=weights.effective_size(log_weights if self.temperature is None else log_weights / self.temperature),
             moments=moments,
-            memory=memory,
-            collapsed=collapsed,
             ancestors=ancestors,
             diagnostics=diagnostics,
         )
 
 
-def _shortfall(forecast: Forecast, evidence: Evidence) -> tuple[Array, Array, dict[str, Array]]:
-    """The forecast's recent squared error over its variance, at least 1; whether it is far too large; the memory."""
-    s, innovation = kalman.whitened(forecast.predicted, evidence)
-    each_variance, present = (s**2).sum(0), evidence.observed.astype(s.dtype)
-    # One wild reading must not steer.
-    each_error = jnp.minimum(innovation**2, _WILD**2 * (1 + each_variance)) - present
-    now = jnp.stack([each_error, each_variance, present]).sum(1)
-    _, variance, count = now
-    sums = _ERROR_MEMORY * forecast.memory["error"] + now
-    errors, variances, counts = sums
-    # Twice as much again, beyond four standard errors, and over enough cycles that no single one decides.
-    far = (errors > 3 * variances + 4 * jnp.sqrt(2 * counts)) & (counts > 6 * count)
-    return jnp.maximum(divide(count * errors / counts, variance), 1), far, {"error": sums}
+def _weighed(forecast: Forecast, evidence: Evidence, proposed: Proposed | None) -> Weighed:
+    if proposed is None:
+        return Weighed(forecast.members, evidence.log_likelihood(forecast.members, forecast.predicted), None)
+    members, log_ratio = proposed
+    return Weighed(members, evidence.log_likelihood(members), log_ratio)

@@ -12,6 +12,8 @@ from .._base import checks
 from .._base.compute import centre, divide, matmul, where_needed
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation, Observation
+from ..bridge._frame import frame_of
+from ..kalman._algebra import squared_distance
 from ._base import Forecast
 
 # Minus the logarithm of a chance: 6 is four standard deviations of a single observation.
@@ -47,7 +49,28 @@ def _surprise(squares: Array, count: Array) -> Array:
     return count / 2 * (mean - 1 - jnp.log(mean))
 
 
-def widened(forecast: Forecast, evidence: Evidence) -> tuple[Forecast, Float[Array, ""]]:
+def _slopes(forecast: Forecast, along: Float[Array, "members"], localized: bool) -> Float[Array, "state"]:
+    """How each coordinate moves with `along`.
+
+    One whose correlation is within sampling noise has no part in the jump, and nor has an integer. The others are
+    regressed with those held still, which keeps every tie between coordinates, such as a fixed total.
+    """
+    anomalies, variance = centre(forecast.members)[1], (along**2).sum()
+    plain = divide(matmul(along, anomalies), variance)
+    by_chance = plain**2 * variance <= min(4 / len(along), 0.5) * (anomalies**2).sum(0)
+    still = by_chance | forecast.layout.integers
+    if localized:
+        return jnp.where(still, 0, plain)
+    free = along - frame_of(jnp.where(still[None], forecast.members, 0)).projection(along[:, None])[:, 0]
+    # Together they may explain much of it, as two terms do their sharply observed sum. Then they must all move.
+    return jnp.where(
+        (free**2).sum() > variance / 2,
+        jnp.where(still, 0, divide(matmul(free, anomalies), (free**2).sum())),
+        jnp.where(forecast.layout.integers, 0, plain),
+    )
+
+
+def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> tuple[Forecast, Float[Array, ""]]:
     """The forecast, stretched along the innovation if there was a jump, and the factor, which is 1 otherwise.
 
     Even the best member must miss y. That ends as the ensemble grows, so a filter's limit is unchanged.
@@ -62,12 +85,10 @@ def widened(forecast: Forecast, evidence: Evidence) -> tuple[Forecast, Float[Arr
         assert forecast.predicted is not None
         length = (innovation**2).sum()
         along = matmul(s, innovation) / jnp.sqrt(length)
-        variance, anomalies = (along**2).sum(), centre(forecast.members)[1]
-        factor = jnp.clip(jnp.sqrt(divide(length - count, variance)), 1, _MOST_WIDENING)
-        slopes = divide(matmul(along, anomalies), variance)
-        # A coordinate whose correlation is within sampling noise has no part in the jump, and nor has an integer.
-        related = (slopes**2 * variance > min(4 / size, 0.5) * (anomalies**2).sum(0)) & ~forecast.layout.integers
-        members = forecast.members + (factor - 1) * along[:, None] * jnp.where(related, slopes, 0)[None]
+        factor = jnp.clip(jnp.sqrt(divide(length - count, (along**2).sum())), 1, _MOST_WIDENING)
+        # The cheap test above counts an error once for each sensor that sees it.
+        factor = jnp.where(_surprise(squared_distance(s, innovation), count) > _FORECAST_SURPRISE, factor, 1)
+        members = forecast.members + (factor - 1) * along[:, None] * _slopes(forecast, along, localized)[None]
         predicted = evidence.predict(members)
         valid = jnp.isfinite(predicted).all(1, keepdims=True)
         return jnp.where(valid, members, forecast.members), jnp.where(valid, predicted, forecast.predicted), factor

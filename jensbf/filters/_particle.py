@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import weights
 from .._base import checks, linalg
-from .._base.compute import matmul, where_needed
+from .._base.compute import divide, matmul, where_needed
 from .._base.draws import normal, split
 from .._base.layout import Layout
 from .._problem.evidence import Evidence
@@ -25,6 +25,16 @@ def jitter_setting(value: Any) -> Any:
     return scale_setting("jitter", value, zero_allowed=True)
 
 
+def _narrowed(root: Float[Array, "rank state"], shares: Float[Array, "state"]) -> Float[Array, "rank state"]:
+    """A covariance's root, conditioned so that each coordinate keeps at most its share of its spread.
+
+    Scaling the coordinates one by one would do the same if they were independent, and tear them apart if not.
+    """
+    precision_roots = jnp.sqrt(jnp.maximum(shares, 1e-4) ** -2 - 1)
+    left, values, _ = linalg.svd(divide(root * precision_roots[None], jnp.sqrt((root**2).sum(0, keepdims=True))))
+    return root - matmul(left * (1 - jax.lax.rsqrt(1 + values**2))[None], matmul(left.T, root))
+
+
 class ParticleFilter(AbstractFilter):
     """Importance weights with systematic resampling. Its summaries are taken before resampling.
 
@@ -32,7 +42,8 @@ class ParticleFilter(AbstractFilter):
         threshold: resample when the effective size falls to this fraction of the members.
         jitter: after resampling, add noise to every copy but the first of each member. The noise has the
             posterior's covariance, scaled by (jitter × B^(−1/(d+4)))². Without model noise you need it.
-            One number, or a PyTree like the state. An integer leaf gets none.
+            One number, or a PyTree like the state. An integer leaf gets none. A leaf that is tied to another one
+            gets no more than that allows.
         follow_jumps: widen the forecast toward an observation that no member comes near, as `EnSBF` does.
     """
 
@@ -97,8 +108,11 @@ class ParticleFilter(AbstractFilter):
             root = jnp.sqrt(shares / (1 - (shares**2).sum()).clip(0.5))[:, None] * anomalies
             if dimension < size:
                 root = linalg.qr_triangle(root)
+            scale = jitter
+            if dimension < size and (layout.has_integers or getattr(self.jitter, "shape", None) != ()):
+                root, scale = _narrowed(root, jitter / jitter.max()), jnp.where(jitter == 0, 0, jitter.max())
             noise = matmul(normal(noise_key, (size, len(root)), members.dtype), root)
             repeated = jnp.diff(ancestors, prepend=-1) == 0
-            return copies + jitter[None] * size ** (-1 / (dimension + 4)) * jnp.where(repeated[:, None], noise, 0)
+            return copies + scale[None] * size ** (-1 / (dimension + 4)) * jnp.where(repeated[:, None], noise, 0)
 
         return where_needed((jitter != 0).any(), jittered, copies), ancestors

@@ -113,10 +113,32 @@ def transform(
     anomalies: Float[Array, "members state"], s: Float[Array, "members obs"], innovation: Float[Array, "obs"]
 ) -> Float[Array, "members state"]:
     """The symmetric square-root update, as an increment to each member."""
+    return _transform(anomalies, s, innovation)[0]
+
+
+def transform_with_evidence(
+    anomalies: Float[Array, "members state"],
+    s: Float[Array, "members obs"],
+    innovation: Float[Array, "obs"],
+    evidence: Evidence,
+) -> tuple[Float[Array, "members state"], Float[Array, ""]]:
+    """`transform`, and `log_evidence` from the same SVD, which stays accurate however vague the forecast is."""
+    increments, coefficients, half_log_det = _transform(anomalies, s, innovation)
+    return increments, _log_density(s, innovation, coefficients, half_log_det, evidence)
+
+
+def squared_distance(s: Float[Array, "members obs"], innovation: Float[Array, "obs"]) -> Float[Array, ""]:
+    """δᵀ(I + SᵀS)⁻¹δ, which is χ² however the sensors share the forecast's error."""
+    coefficients = _transform(s, s, innovation)[1]
+    return ((innovation - matmul(coefficients, s)) ** 2).sum() + (coefficients**2).sum()
+
+
+def _transform(anomalies: Array, s: Array, innovation: Array) -> tuple[Array, Array, Array]:
     u, values, vt = linalg.svd(s)
-    projected = matmul(u.T, anomalies)
-    shift = matmul(matmul(vt, innovation) * values / (1 + values**2), projected) / math.sqrt(len(s) - 1)
-    return shift[None] + matmul(u * (jax.lax.rsqrt(1 + values**2) - 1)[None], projected)
+    projected, pull = matmul(u.T, anomalies), matmul(vt, innovation) * values / (1 + values**2)
+    shift = matmul(pull, projected) / math.sqrt(len(s) - 1)
+    increments = shift[None] + matmul(u * (jax.lax.rsqrt(1 + values**2) - 1)[None], projected)
+    return increments, matmul(u, pull), 0.5 * jnp.log1p(values**2).sum()
 
 
 def _inverse_root_series(gram: Array, start: Array, forcing: Array, bound: Array) -> Array:

@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed", "ignore:
 
 RELEASES = sorted((Path(__file__).parent.parent / "data").glob("release-*"))
 QUICK = {"ensbf-optimal", "save-function", "inputs"}
+# Up to 0.2.0 the automatic diffusion blurred each coordinate apart, so these go on otherwise than they did then.
+CORRECTED = {"ensbf", "ensbf-optimal", "ensbf-proposal"}
 
 
 @pytest.mark.parametrize(
@@ -35,6 +37,13 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
             with np.load(release / name / f"outputs-0000000{chunk}.npz") as kept:
                 for path, values in kept.items():
                     np.testing.assert_array_equal(by_path[path][2 * chunk : 2 * chunk + 2], values)
+        if name in CORRECTED:
+            with np.load(release / name / "state.npz") as head:
+                state = jb.State(head[".ensemble"], None, None, head[".cycle"])
+            filter, ys = stored.RUNS[name]["filter"], stored.YS[stored.STORED_CYCLES :]
+            onward = jb.assimilate(filter, stored.MODEL, ys, state, key=jax.random.key(3))
+            np.testing.assert_allclose(resumed.mean[stored.STORED_CYCLES :], onward.mean, atol=2e-3)
+            continue
         with np.load(release / "unbroken.npz") as unbroken:
             np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)
 

@@ -108,7 +108,7 @@ class HybridBridge(AbstractFilter):
         log_likelihood = log_evidence(self.localization, *kalman.whitened(forecast.predicted, evidence), evidence)
         diagnostics = {}
         if follows(self.follow_jumps, evidence, self.inflation is None):
-            forecast, diagnostics["widening"] = widened(forecast, evidence)
+            forecast, diagnostics["widening"] = widened(forecast, evidence, self.localization is not None)
         survey = self._survey(forecast, evidence)
         # 1. Set a budget.
         level, kept, non_gaussianity = self._budget(survey, forecast.memory["non_gaussianity"], evidence)

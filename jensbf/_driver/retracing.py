@@ -1,0 +1,111 @@
+"""The backward step for a filter that moves its members after it has picked their ancestors.
+
+Ancestry alone would forget what the move did, and so smooth too little. Here each smoothed member goes back to a
+parent, and regression carries back its offset from that parent's child. With no move this is a particle filter's
+backward sampler, and with no resampling the ensemble Rauch–Tung–Striebel smoother.
+"""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.compute import centre, matmul, where_needed
+from .._base.draws import fold_in, stream_key, uniform
+from .._problem.noise import Noise
+from ..bridge._frame import frame_of
+from ..filters._shaped import Walls, discrete
+from ..kalman import _backward
+from .backward import Belief, distinct_size, own_density
+from .cycle import Cycle, Record
+
+_CANDIDATES = 64
+
+
+class Retracing(eqx.Module):
+    """Its belief is (members, the filter's member that each came from).
+
+    Attributes:
+        proposed: whether a proposal drew the record's origins. Otherwise they are the forecast, widened after a jump.
+    """
+
+    proposed: bool = eqx.field(static=True)
+
+    def start(self, members: Array, log_weights: Array | None) -> Belief:
+        return members, jnp.arange(len(members), dtype=jnp.int32)
+
+    def link(self, cycle: Cycle, record: Record) -> dict:
+        children, predictors = (record.origins, record.forecast) if self.proposed else (record.forecast, record.origins)
+        # White predictors keep the ridge from damping a thin direction.
+        frame, targets = frame_of(predictors), centre(record.previous)[1]
+        whole = discrete(record.previous, cycle.analyzer.layout)
+        left, right = _backward.gain(frame.white, jnp.where(whole[None], 0, targets))
+        return {
+            "previous": record.previous,
+            "centres": record.centres,
+            "children": children,
+            "origins": record.origins,
+            "ancestors": record.ancestors,
+            "to_white": frame.inverse,
+            "gain": matmul(left, right),
+            "inputs": record.inputs,
+            "cycle": record.cycle,
+        }
+
+    def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
+        (members, sources), ancestors, previous = belief, link["ancestors"], link["previous"]
+        whole = discrete(link["origins"], cycle.analyzer.layout)
+
+        def offsets_from(picked: Array) -> tuple[Array, Array]:
+            offsets = members - link["origins"][picked]
+            white = matmul(offsets, link["to_white"])
+            same_integers = ((offsets == 0) | ~whole[None]).all(1)
+            return white, jnp.where(same_integers, (white**2).sum(1), jnp.inf)
+
+        # Once blur has taken a member far from its ancestor, a nearer one serves better, and keeps the lines apart.
+        (own, own_distance), (other, other_distance) = offsets_from(ancestors[sources]), offsets_from(ancestors)
+        nearer = other_distance < own_distance
+        picked = jnp.where(nearer, ancestors, ancestors[sources])
+        parents = _parents(cycle, link, picked, fold_in(stream_key(cycle.key, b"back"), link["cycle"]))
+
+        moved = previous[parents] + matmul(jnp.where(nearer[:, None], other, own), link["gain"])
+        outside = ~Walls.of(previous).hold(moved) & jnp.isfinite(moved).all(1)
+        shares = jnp.zeros(len(members), members.dtype).at[parents].add(1)
+        return (jnp.where(outside[:, None], previous[parents], moved), parents), distinct_size(previous, shares)
+
+
+def _parents(cycle: Cycle, link: dict, picked: Int[Array, "members"], key: PRNGKeyArray) -> Int[Array, "members"]:
+    """A parent for each picked child: its own, or given a transition density any that it could have had."""
+    dynamics, layout, children = cycle.dynamics, cycle.analyzer.layout, link["children"][picked]
+    if link["centres"] is not None:
+        noise = Noise.resolve(dynamics.std, dynamics.cov, layout, link["inputs"], zero_allowed=True)
+
+        def gaussian() -> Array:
+            moved, centres = (noise.whiten(each - link["centres"][:1]) for each in (children, link["centres"]))
+            return _metropolis(lambda parents: -0.5 * ((moved - parents) ** 2).sum(1), centres, picked, key)
+
+        return where_needed(noise.has_density, gaussian, picked)
+    if dynamics.log_prob is None:
+        return picked
+    density = jax.vmap(own_density(dynamics.log_prob, layout, link["inputs"]))
+    return _metropolis(lambda parents: density(children, parents), link["previous"], picked, key)
+
+
+def _metropolis(
+    log_density: Callable[[Array], Float[Array, "members"]], candidates: Array, own: Array, key: PRNGKeyArray
+) -> Int[Array, "members"]:
+    """Steps that start at the true parent, so that any number of them is valid. A line that is alone stays."""
+    size = len(own)
+    shared = jnp.zeros(size, jnp.int32).at[own].add(1)[own] > 1
+
+    def step(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        parents, now = carry
+        draws = uniform(key, index.astype(jnp.uint32), (size + 1,))
+        offered = (jnp.arange(size, dtype=jnp.int32) + (draws[-1] * size).astype(jnp.int32)) % size
+        then = log_density(candidates[offered])
+        accepted = shared & (jnp.log(draws[:-1]).astype(now.dtype) < then - now)
+        return jnp.where(accepted, offered, parents), jnp.where(accepted, then, now)
+
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_CANDIDATES), step, (own, log_density(candidates[own])))[0]

@@ -1,0 +1,7 @@
+"""The analysis of an EnSBF whose diffusion is automatic. docs/ensbf.md explains it."""
+
+from ._analysis import Weighed, shaped_analysis
+from ._shortfall import first_memory
+from ._support import Walls, discrete
+
+__all__ = ["Walls", "Weighed", "discrete", "first_memory", "shaped_analysis"]

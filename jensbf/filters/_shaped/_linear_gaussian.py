@@ -1,0 +1,50 @@
+"""Recognising a cycle that is linear and Gaussian, where the bridge needs neither weights nor blur.
+
+Between two Gaussians the bridge is known in closed form. As its diffusion vanishes it becomes the square-root Kalman
+update, which has none of the weights' sampling noise. That noise is what adds up over a long series.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.compute import centre
+from ...bridge._frame import Frame, frame_of
+from ...bridge._shape import shape_of
+
+# The share of a variance that a linear map may leave unexplained, in units of the weights' own noise.
+_CURVATURE = 0.1
+# Standard deviations of χ².
+_SIGNIFICANT = 5.0
+
+
+def _weights_noise(frame: Frame) -> Float[Array, ""]:
+    """The squared error that weights would leave in the covariance. A smaller departure is not worth them."""
+    return frame.rank**2 / len(frame.white)
+
+
+def _is_linear(frame: Frame, images: Float[Array, "members outputs"], largest_unit: Array | float) -> Bool[Array, ""]:
+    """Whether regression on the members explains their images. Its miss is judged against each one's variance."""
+    size, (mean, anomalies) = len(images), centre(images)
+    misses = anomalies - frame.projection(anomalies)
+    unexplained = (misses**2).sum(0) / jnp.maximum(size - 1 - frame.rank, 1)
+    variance = (anomalies**2).mean(0)
+    allowed = _CURVATURE * _weights_noise(frame) * jnp.minimum(variance, largest_unit)
+    rounding = (16 * float(jnp.finfo(images.dtype).eps)) ** 2 * (mean**2 + variance)
+    return (unexplained <= allowed + rounding).all()
+
+
+def has_linear_dynamics(previous: Float[Array, "members state"], centres: Float[Array, "members state"]) -> Array:
+    """From the members before the step, and after it without its noise."""
+    return _is_linear(frame_of(previous), centres, jnp.inf)
+
+
+def is_gaussian_and_seen_linearly(
+    members: Float[Array, "members state"], whitened: Float[Array, "members obs"]
+) -> Bool[Array, ""]:
+    """`whitened` is h of each member, in units of the observations' noise."""
+    frame = frame_of(members)
+    shape, noise = shape_of(frame.white, frame.live, len(members)), _weights_noise(frame)
+    chance = shape.freedom + _SIGNIFICANT * jnp.sqrt(2 * shape.freedom + 4)
+    gaussian = (shape.chi_squared <= chance * (1 + noise)) & (shape.across == 0).all()
+    # A slight curve is not small to a sharp sensor, as long as weights can follow it.
+    return gaussian & _is_linear(frame, whitened, jnp.where(noise < 1, 1, jnp.inf).astype(members.dtype))
