@@ -86,7 +86,7 @@ class Status(eqx.Module):
     Attributes:
         cycle: the first cycle that failed, counted from 0 since time 0, or -1.
         code: 0 for success, else 1 to 4 for the stages forecast, observation, analysis and constraint.
-        collapsed: the first cycle whose weights rested on a few members or left far too little spread, or -1.
+        collapsed: the first cycle whose weights rested on a few members, or that the members could not follow, or -1.
         coarse: the first cycle in which the dtype could not resolve the noise, or -1.
         depleted: a flat coordinate that is left with a handful of distinct values, or -1.
         thinned: from `smooth`, the last cycle whose estimate rests on a few ancestors, or -1.
@@ -157,10 +157,11 @@ class Status(eqx.Module):
         found = []
         if collapsed is not None:
             found.append(
-                f"The weights collapsed, first at cycle {collapsed}: the effective sample size fell to a few members, "
-                "or resampling left the spread far below the error that the innovations show. "
-                "So the spread is too narrow there, and the means and the log-likelihood may be far off. Use more "
-                "members, a narrower initial ensemble or a proposal, or a filter such as HybridBridge. "
+                f"The weights collapsed, first at cycle {collapsed}, or the members could not follow them. Either the "
+                "effective sample size fell to a few members, or the spread is far below the error that the "
+                "innovations show, or the observation lay far beyond every member, or LocalParticleFilter moved apart "
+                "coordinates that are tied together. So the spread, the means and the log-likelihood may be far off. "
+                "Use more members, a narrower initial ensemble or a proposal, or a filter such as HybridBridge. "
                 "`result.ess` shows every cycle."
             )
         if coarse is not None:

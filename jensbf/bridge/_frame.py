@@ -56,9 +56,9 @@ def frame_of(
     held: Bool[Array, "state"] | np.ndarray | None = None,
 ) -> Frame:
     """No axis moves a `held` coordinate, and the others are measured from their regression on those."""
-    shares = jax.nn.softmax(jnp.zeros_like(members[:, 0]) if log_weights is None else log_weights)
+    shares = jnp.full_like(members[:, 0], 1 / len(members)) if log_weights is None else jax.nn.softmax(log_weights)
     # From the heaviest member, so that a vague sample's outliers cost no precision.
-    heaviest = members[shares.argmax()]
+    heaviest = members[0 if log_weights is None else log_weights.argmax()]
     offsets = jnp.where(shares[:, None] > 0, members - heaviest[None], 0)
     anomalies = offsets - matmul(shares, offsets)[None]
     spread = jnp.sqrt(matmul(shares, anomalies**2))

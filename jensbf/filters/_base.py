@@ -73,7 +73,7 @@ class Analysis(eqx.Module):
         log_weights: normalised, from a `weighted` filter whose forecast had weights.
         ancestors: from a filter that `resamples`, the forecast member that each posterior one descends from.
         moments: a mean and standard deviation to report, if the filter has better ones than its members'.
-        collapsed: true if the filter knows that its spread has collapsed although `ess` has not.
+        collapsed: true if the filter knows that its update has failed although `ess` does not show it.
         memory: for the next update, in the structure that `init` gave.
         diagnostics: figures to keep for each cycle. They are 0 in cycles without observations.
     """

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import kalman, weights
 from .._base import checks, memory
@@ -14,16 +14,21 @@ from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
+from ..bridge._frame import frame_of
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
-from ._local_sums import log_evidence, without_globals
+from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
+
+# Of a coordinate's spread. Rounding stays far below it.
+_TORN = 0.01
 
 
 class LocalParticleFilter(AbstractFilter):
     """Each coordinate weighs the members by the tapered likelihood, and resamples them by optimal transport.
 
-    A coordinate with no observation in reach keeps its forecast.
+    A coordinate with no observation in reach keeps its forecast. Coordinates are moved one by one, which cannot keep
+    a fixed total or learn a sum whose terms are vague. The run warns where that shows.
 
     Args:
         localization: where the coordinates and the observations are.
@@ -57,20 +62,49 @@ class LocalParticleFilter(AbstractFilter):
         coloured_key, white_key = split(key)
         mixing = centre(stored_normal(coloured_key, (size, size), members.dtype))[1].T
 
-        def local(anomalies: Array, nearby: tuple, taper: Array) -> tuple[Array, Array, Array]:
+        def local(anomalies: Array, nearby: tuple, taper: Array) -> tuple[Array, ...]:
             log_weights = matmul(taper[:, None], nearby[0])[:, 0]
             power = weights.tempering_power(log_weights, self.min_size * size)
             shares = jax.nn.softmax(power[:, None] * log_weights)
             weighted = jnp.sqrt(shares) * (anomalies - (shares * anomalies).sum(1, keepdims=True))
-            moved = _transported(anomalies, shares) + self.bandwidth * matmul(weighted, mixing)
-            return moved - anomalies, 1 / (shares**2).sum(1), ((taper != 0) & nearby[1]).any(1)
+            moved, noise = _transported(anomalies, shares), self.bandwidth * matmul(weighted, mixing)
+            promised = ((shares - 1 / size) * log_weights).sum(1)
+            reached = ((taper != 0) & nearby[1]).any(1)
+            return moved - anomalies, moved + noise - anomalies, 1 / (shares**2).sum(1), reached, promised
 
-        per_obs = (evidence.log_terms(forecast.predicted).T, evidence.observed)
-        increments, ess, reached = self.localization.map(local, centre(members)[1].T, per_obs)
+        log_terms = evidence.log_terms(forecast.predicted)
+        transport, increments, ess, reached, promised = self.localization.map(
+            local, centre(members)[1].T, (log_terms.T, evidence.observed)
+        )
+        transport = jnp.where(reached[None], transport.T, 0)
+        torn = self._misses_its_gain(members + transport, log_terms, promised.sum(), evidence)
         white = centre(stored_normal(white_key, members.shape, members.dtype))[1]
         increments = increments.T + forecast.layout.per_coordinate("jitter", self.jitter)[None] * white
         log_likelihood = log_evidence(self.localization, *kalman.whitened(forecast.predicted, evidence), evidence)
-        return Analysis(members + jnp.where(reached[None], increments, 0), log_likelihood, ess=ess.mean())
+        return Analysis(
+            members + jnp.where(reached[None], increments, 0),
+            log_likelihood,
+            ess=ess.mean(),
+            collapsed=torn | _breaks_a_tie(members, transport),
+        )
+
+    def _misses_its_gain(self, moved: Array, log_terms: Array, promised: Array, evidence: Evidence) -> Bool[Array, ""]:
+        """Whether the mean log-likelihood rose by far less than the weights promised, summed over all places."""
+        gains = (evidence.log_terms(evidence.predict(moved)) - log_terms).mean(0)
+        gained, count = tapered_sums(
+            self.localization, jnp.stack([gains, evidence.observed.astype(gains.dtype)], 1)
+        ).sum(0)
+        return gained < promised / 2 - count
+
+
+def _breaks_a_tie(members: Float[Array, "members state"], moves: Float[Array, "members state"]) -> Bool[Array, ""]:
+    """Whether the moves leave the subspace that the members lie in. It takes many members to show one."""
+    if members.shape[1] > len(members) / 2:
+        return jnp.array(False)
+    frame = frame_of(members)
+    outside = moves - matmul(matmul(moves, frame.inverse), frame.axes)
+    moving = (frame.axes != 0).any(0)
+    return (moving & ((outside**2).sum(0) > _TORN**2 * (centre(members)[1] ** 2).sum(0))).any()
 
 
 def _transported(values: Float[Array, "state members"], shares: Float[Array, "state members"]) -> Array:
