@@ -1,15 +1,29 @@
-"""Problems whose answer is known, for the tables of docs/ensbf.md."""
+"""Linear Gaussian problems, with the Kalman filter and smoother in float64."""
 
 import dataclasses
-from importlib.metadata import distribution
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 import jensbf as jb
+
+SAVED = ["ensemble", "log_weights"]
+
+
+def worst_errors(values: np.ndarray, result: jb.Result, mean: np.ndarray, std: np.ndarray) -> tuple[float, float]:
+    """The RMS over time of (mean − exact) / exact spread, and of log(spread / exact), for the worst quantity."""
+    shares = np.exp(np.asarray(result.saved["log_weights"], float))[..., None]
+    found = (shares * values).sum(1)
+    spread = np.sqrt((shares * (values - found[:, None]) ** 2).sum(1))
+    with np.errstate(divide="ignore"):
+        misses = (found - mean) / std, np.log(spread / std)
+    return tuple(np.sqrt(np.nanmean(miss**2, 0)).max() for miss in misses)
+
+
+def is_right(errors: tuple[float, float, float]) -> bool:
+    return bool((np.abs(errors) < [0.5, 0.3, 1.5]).all())
 
 
 @dataclasses.dataclass
@@ -31,6 +45,14 @@ class Linear:
             jb.GaussianObservation(lambda x: operator @ x, std=self.std),
         )
 
+    def opaque_model(self) -> jb.Model:
+        """The same as a simulator and a likelihood, in which no filter can see that it is linear."""
+        transition, noise, operator, std = map(jnp.asarray, (self.transition, self.noise, self.operator, self.std))
+        return jb.Model(
+            jb.Dynamics(lambda x, key: transition @ x + noise @ jax.random.normal(key, x.shape)),
+            jb.Likelihood(lambda y, x: jax.scipy.stats.norm.logpdf(y, operator @ x, std), per_component=True),
+        )
+
     def members(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.mean + rng.normal(size=(size, len(self.mean))) @ self.root.T
 
@@ -48,6 +70,16 @@ class Linear:
             means.append(mean)
             covs.append(cov)
         return np.array(means), np.array(covs), total
+
+    def errors(self, result: jb.Result) -> tuple[float, float, float]:
+        """`worst_errors` over the coordinates and the exact posterior's axes, and the log-likelihood's error."""
+        means, covs, log_likelihood = self.kalman()
+        axes = np.concatenate([np.linalg.eigh(covs)[1], np.broadcast_to(np.eye(len(self.mean)), covs.shape)], 2)
+        variances = np.einsum("tik,tij,tjk->tk", axes, covs, axes)
+        values = (np.asarray(result.saved["ensemble"], float) - means[:, None]) @ axes
+        # What has no spread left is beyond float32.
+        exact = np.sqrt(np.where(variances > 1e-9, variances, np.nan))
+        return *worst_errors(values, result, 0, exact), float(result.log_likelihood.sum()) - log_likelihood
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """Rauch, Tung and Striebel's means and covariances."""
@@ -84,7 +116,10 @@ def random_linear(rng: np.random.Generator, cycles: int = 40) -> Linear:
     ys = np.where(rng.random((cycles, sensors)) < 0.15, np.nan, ys)
     start = rng.integers(cycles - 4)
     ys[start : start + 4] = np.nan
-    return Linear(transition, noise, operator, std, mean, root, ys)
+    # With sensors that never report, fewer programs compile.
+    idle = (0, 3 - sensors)
+    operator, ys = np.pad(operator, (idle, (0, 0))), np.pad(ys, ((0, 0), idle), constant_values=np.nan)
+    return Linear(transition, noise, operator, np.pad(std, idle, constant_values=1), mean, root, ys)
 
 
 def carbon_dioxide(weeks: int = 260) -> Linear:
@@ -104,50 +139,3 @@ def carbon_dioxide(weeks: int = 260) -> Linear:
         np.diag([10, 0.1, 3, 3, 3, 3.0]),
         co2.load_pandas().data["co2"].to_numpy()[:weeks, None],
     )
-
-
-def cholera(members: int) -> tuple[jb.Model, np.ndarray, dict, dict]:
-    """Dhaka's monthly deaths under King et al.'s model and estimates (2008, Nature 454, 877).
-
-    It returns the model, the deaths, the ensemble and the inputs. The data come from the pypomp package.
-    """
-    folder = distribution("pypomp").locate_file("pypomp/data/dacca")
-    deaths = pd.read_csv(folder / "dacca.csv")["cholera.deaths"].to_numpy(float)
-    table, years = pd.read_csv(folder / "covars.csv", index_col=0), pd.read_csv(folder / "covart.csv").iloc[:, 1]
-    dt = 1 / 240
-    times = 1891 + dt * np.arange(20 * len(deaths)).reshape(-1, 20)
-    column = {name: np.interp(times, years, values) for name, values in table.items()}
-    seasons = np.stack([column[f"seas_{k}"] for k in range(1, 7)], -1)
-    inputs = {
-        "people": column["pop"],
-        "births": column["dpopdt"] + 0.02 * column["pop"],
-        "contact": np.exp(-0.00498 * column["trend"] + seasons @ [0.747, 6.38, -3.44, 4.23, 3.33, 4.55]),
-        "reservoir": np.exp(seasons @ np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124])),
-    }
-
-    def euler(x, at):
-        u, shock = at
-        classes = x["classes"]  # susceptible, infected, and three stages of immunity
-        force = u["reservoir"] + (u["contact"] + 3.13 * shock / dt**0.5) * classes[1] / u["people"]
-        onward = classes * jnp.array([force, 20.8, 57.3, 57.3, 57.3])
-        dying = 0.06 * classes[1]
-        change = jnp.roll(onward, 1) - onward - 0.02 * classes + jnp.array([u["births"], -dying, 0, 0, 0])
-        classes = classes + dt * change
-        negative = x["negative"] | (classes < 0).any()
-        return {"classes": jnp.maximum(classes, 0), "deaths": x["deaths"] + dt * dying, "negative": negative}, None
-
-    def month(x, key, u):
-        start = x | {"deaths": jnp.zeros_like(x["deaths"]), "negative": jnp.array(False)}
-        return jax.lax.scan(euler, start, (u, jax.random.normal(key, (20,))))[0]
-
-    def log_prob(y, x, u):
-        density = jax.scipy.stats.norm.logpdf(y, x["deaths"], 0.23 * jnp.abs(x["deaths"]) + 1e-18)
-        return jnp.logaddexp(jnp.where(x["negative"], -jnp.inf, density), np.log(1e-18))
-
-    shares = np.array([0.621, 0.378, 0.000843, 0.000972, 1.16e-7])
-    ensemble = {
-        "classes": np.tile(column["pop"][0, 0] * shares / shares.sum(), (members, 1)),
-        "deaths": np.zeros(members),
-        "negative": np.zeros(members, bool),
-    }
-    return jb.Model(jb.Dynamics(month), jb.Likelihood(log_prob)), deaths, ensemble, inputs
