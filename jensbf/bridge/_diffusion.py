@@ -26,7 +26,7 @@ _LEAST_PARTED = 0.5
 # In float32 the drift cannot tell members apart through a narrower kernel.
 _LEAST_BLUR = 1e-6
 # The variance added, over the share that noisy weights take from a covariance's determinant, axis for axis.
-_REFUND = 1.5
+_REFUND = 2.0
 
 
 class Diffusion(NamedTuple):

@@ -52,22 +52,18 @@ def _surprise(squares: Array, count: Array) -> Array:
 def _slopes(forecast: Forecast, along: Float[Array, "members"], localized: bool) -> Float[Array, "state"]:
     """How each coordinate moves with `along`.
 
-    One whose correlation is within sampling noise has no part in the jump, and nor has an integer. The others are
-    regressed with those held still, which keeps every tie between coordinates, such as a fixed total.
+    One whose correlation is within sampling noise has no part in the jump. The others are regressed with those held
+    still, which keeps every tie between coordinates, such as a fixed total.
     """
     anomalies, variance = centre(forecast.members)[1], (along**2).sum()
     plain = divide(matmul(along, anomalies), variance)
-    by_chance = plain**2 * variance <= min(4 / len(along), 0.5) * (anomalies**2).sum(0)
-    still = by_chance | forecast.layout.integers
+    still = plain**2 * variance <= min(4 / len(along), 0.5) * (anomalies**2).sum(0)
     if localized:
         return jnp.where(still, 0, plain)
     free = along - frame_of(jnp.where(still[None], forecast.members, 0)).projection(along[:, None])[:, 0]
-    # Together they may explain much of it, as two terms do their sharply observed sum. Then they must all move.
-    return jnp.where(
-        (free**2).sum() > variance / 2,
-        jnp.where(still, 0, divide(matmul(free, anomalies), (free**2).sum())),
-        jnp.where(forecast.layout.integers, 0, plain),
-    )
+    held = jnp.where(still, 0, divide(matmul(free, anomalies), (free**2).sum()))
+    # Together they may explain much of it, as two vague terms do their sum. Then they must all move.
+    return jnp.where((free**2).sum() > variance / 2, held, plain)
 
 
 def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> tuple[Forecast, Float[Array, ""]]:
@@ -88,7 +84,8 @@ def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> 
         factor = jnp.clip(jnp.sqrt(divide(length - count, (along**2).sum())), 1, _MOST_WIDENING)
         # The cheap test above counts an error once for each sensor that sees it.
         factor = jnp.where(_surprise(squared_distance(s, innovation), count) > _FORECAST_SURPRISE, factor, 1)
-        members = forecast.members + (factor - 1) * along[:, None] * _slopes(forecast, along, localized)[None]
+        slopes = jnp.where(forecast.layout.integers, 0, _slopes(forecast, along, localized))
+        members = forecast.members + (factor - 1) * along[:, None] * slopes[None]
         predicted = evidence.predict(members)
         valid = jnp.isfinite(predicted).all(1, keepdims=True)
         return jnp.where(valid, members, forecast.members), jnp.where(valid, predicted, forecast.predicted), factor

@@ -81,9 +81,8 @@ def co2() -> None:
             rows.append([*worst, abs(result.log_likelihood.sum() - log_likelihood), result.status.trusted])
         rows = np.array(rows, float)
         print(f"{label}: errors of the worst coordinate's mean and spread, and of the log-likelihood:")
-        print(
-            f"  median {np.median(rows[:, :3], 0).round(2)}, most {rows[:, :3].max(0).round(2)}, trusted {rows[:, 3].sum()}"
-        )
+        median, most = np.median(rows[:, :3], 0).round(2), rows[:, :3].max(0).round(2)
+        print(f"  median {median}, most {most}, trusted {rows[:, 3].sum():.0f} of {len(rows)}")
 
 
 def dhaka() -> None:

@@ -56,7 +56,7 @@ def test_other_noise_the_published_form_and_an_explicit_no_do_not_follow(key, rn
     published = jb.EnSBF(diffusion=1.0, sampler="euler", steps=20)
     for filter, model in ((jb.EnSBF(), heavy), (published, STILL), (jb.EnSBF(follow_jumps=False), STILL)):
         result = jb.assimilate(filter, model, [4.0], 0.1 * rng.normal(size=200), key=key)
-        assert result.mean[0] < 0.6 and not result.diagnostics
+        assert result.mean[0] < 0.6 and "widening" not in result.diagnostics
 
 
 @pytest.mark.slow
@@ -64,6 +64,29 @@ def test_members_that_h_cannot_take_stay_where_they_were(key, rng):
     observation = jb.GaussianObservation(jnp.log, std=0.1)
     posterior = jb.analyze(jb.EnSBF(), observation, 1 + 0.05 * rng.normal(size=2000), -1.0, key=key)
     assert abs(np.log(np.median(posterior)) + 1) < 0.1
+
+
+@pytest.mark.parametrize("name", some_slow(FOLLOWERS, "EnKF"))
+def test_a_jump_keeps_a_total_that_has_an_unrelated_term(name, key, rng):
+    first, weak = rng.normal(size=(2, 400))
+    weak -= (np.cov(first, weak)[0, 1] / first.var(ddof=1) - 0.05) * first
+    ensemble = np.stack([first, weak, 30 - first - weak], 1)
+    observation = jb.GaussianObservation(lambda x: x[0], std=1)
+    posterior = jb.analyze(FOLLOWERS[name], observation, ensemble, 20.0, key=key)
+    assert abs(posterior[:, 0].mean() - 20) < 0.5 and abs(posterior.sum(1) - 30).max() < 1e-3
+
+
+def test_a_jump_in_a_sum_of_vague_terms_is_followed(key, rng):
+    level = 10 * rng.normal(size=400)
+    ensemble = np.stack([level, 0.1 * rng.normal(size=400) - level], 1)
+    posterior = jb.analyze(FOLLOWERS["EnKF"], jb.GaussianObservation(jnp.sum, std=0.3), ensemble, 4.0, key=key)
+    np.testing.assert_allclose([posterior.sum(1).mean(), posterior.sum(1).std()], [4, 0.3], atol=0.06)
+
+
+def test_sensors_that_share_a_modest_error_show_no_jump(key, rng):
+    model = jb.Model(STILL.dynamics, jb.GaussianObservation(lambda x: jnp.full(8, x), std=1e-3))
+    result = jb.assimilate(FOLLOWERS["EnKF"], model, np.full((1, 8), 2.5), rng.normal(size=100), key=key)
+    assert result.diagnostics["widening"][0] == 1
 
 
 def test_bad_settings_are_named(key):
@@ -83,7 +106,7 @@ def test_the_default_ensbf_on_the_papers_examples(key):
     assert jb.benchmarks.get("example2_d").run("EnSBF", trials=3, key=key)[0].rmse < 0.12
     benchmark = jb.benchmarks.get("example4_d20")
     score = benchmark.run("EnSBF", trials=5, key=key)[0]
-    assert np.median(score.trial_rmse) < 0.25 and 0.75 < score.spread / score.rmse < 1.25
+    assert np.median(score.trial_rmse) < 0.13 and 0.75 < score.spread / score.rmse < 1.25
 
 
 @pytest.mark.slow

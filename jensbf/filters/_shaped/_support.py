@@ -9,8 +9,10 @@ from scipy.special import ndtri
 from ... import weights
 from ..._base.layout import Layout
 
-# A Gaussian sample would have this many members beyond a wall, so it shows one once in 160,000 times.
+# A Gaussian sample would have this many members beyond a wall, so it all but never shows one.
 _MISSING_TAIL = 12
+# And this share of them. A fainter wall would keep itself standing, and narrow the ensemble in every cycle.
+_MISSING_SHARE = 0.03
 
 
 class Walls(NamedTuple):
@@ -22,7 +24,7 @@ class Walls(NamedTuple):
     @classmethod
     def of(cls, members: Float[Array, "members state"]) -> "Walls":
         mean, std = weights.moments(members)
-        reach = -float(ndtri(min(_MISSING_TAIL / len(members), 0.5))) * std
+        reach = -float(ndtri(min(max(_MISSING_TAIL / len(members), _MISSING_SHARE), 0.5))) * std
         low, high = members.min(0), members.max(0)
         return cls(jnp.where(low > mean - reach, low, -jnp.inf), jnp.where(high < mean + reach, high, jnp.inf))
 
