@@ -10,18 +10,20 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._base.compute import centre, matmul, where_needed
 from .._base.draws import fold_in, stream_key, uniform
 from .._problem.noise import Noise
 from ..bridge._frame import frame_of
-from ..filters._shaped import Walls, discrete
+from ..filters._shaped import Walls, discrete, is_gaussian, is_linear
 from ..kalman import _backward
 from .backward import Belief, distinct_size, own_density
 from .cycle import Cycle, Record
 
 _CANDIDATES = 64
+# Of the smoothed members' variance. A larger offset is too much to entrust to a regression that does not fit.
+_MOST_OFFSET = 0.5
 
 
 class Retracing(eqx.Module):
@@ -50,30 +52,44 @@ class Retracing(eqx.Module):
             "ancestors": record.ancestors,
             "to_white": frame.inverse,
             "gain": matmul(left, right),
+            "fits": is_linear(predictors, record.previous) | is_gaussian(jnp.hstack([predictors, record.previous])),
             "inputs": record.inputs,
             "cycle": record.cycle,
         }
 
     def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
-        (members, sources), ancestors, previous = belief, link["ancestors"], link["previous"]
-        whole = discrete(link["origins"], cycle.analyzer.layout)
-
-        def offsets_from(picked: Array) -> tuple[Array, Array]:
-            offsets = members - link["origins"][picked]
-            white = matmul(offsets, link["to_white"])
-            same_integers = ((offsets == 0) | ~whole[None]).all(1)
-            return white, jnp.where(same_integers, (white**2).sum(1), jnp.inf)
-
-        # Once blur has taken a member far from its ancestor, a nearer one serves better, and keeps the lines apart.
-        (own, own_distance), (other, other_distance) = offsets_from(ancestors[sources]), offsets_from(ancestors)
-        nearer = other_distance < own_distance
-        picked = jnp.where(nearer, ancestors, ancestors[sources])
+        members, previous = belief[0], link["previous"]
+        picked = _nearby_origins(link, belief, discrete(link["origins"], cycle.analyzer.layout))
         parents = _parents(cycle, link, picked, fold_in(stream_key(cycle.key, b"back"), link["cycle"]))
-
-        moved = previous[parents] + matmul(jnp.where(nearer[:, None], other, own), link["gain"])
+        offsets = matmul(members - link["origins"][picked], link["to_white"])
+        moved = previous[parents] + matmul(offsets, link["gain"])
         outside = ~Walls.of(previous).hold(moved) & jnp.isfinite(moved).all(1)
-        shares = jnp.zeros(len(members), members.dtype).at[parents].add(1)
-        return (jnp.where(outside[:, None], previous[parents], moved), parents), distinct_size(previous, shares)
+
+        ess = distinct_size(previous, jnp.zeros(len(members), members.dtype).at[parents].add(1))
+        unfounded = (offsets**2).sum() > _MOST_OFFSET * (matmul(centre(members)[1], link["to_white"]) ** 2).sum()
+        ess = jnp.where(unfounded & ~link["fits"], 1, ess)
+        return (jnp.where(outside[:, None], previous[parents], moved), parents), ess
+
+
+def _nearby_origins(link: dict, belief: Belief, whole: Bool[Array, "state"]) -> Int[Array, "members"]:
+    """Each member's ancestor, or a nearer one if blur has taken it far.
+
+    One other candidate keeps the lines apart. Where the regression does not fit, many leave it little to carry.
+    """
+    (members, sources), ancestors, size = belief, link["ancestors"], len(belief[0])
+
+    def distance(picked: Array) -> Array:
+        offsets = members - link["origins"][picked]
+        squares = (matmul(offsets, link["to_white"]) ** 2).sum(1)
+        return jnp.where(((offsets == 0) | ~whole[None]).all(1), squares, jnp.inf)
+
+    def step(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        offered = jnp.roll(ancestors, index * max(size // _CANDIDATES, 1))
+        found = distance(offered)
+        return jnp.where(found < best[1], offered, best[0]), jnp.minimum(found, best[1])
+
+    count = jnp.where(link["fits"], 1, _CANDIDATES).astype(jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), count, step, (ancestors[sources], distance(ancestors[sources])))[0]
 
 
 def _parents(cycle: Cycle, link: dict, picked: Int[Array, "members"], key: PRNGKeyArray) -> Int[Array, "members"]:

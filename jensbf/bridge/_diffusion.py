@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base import linalg
 from .._base.compute import divide, matmul
 from ._frame import Frame
-from ._shape import pearson_gap, shape_of
+from ._shape import finest_detail, pearson_gap, shape_of
 
 # The share of a Gaussian sample's members to keep distinct.
 _DISTINCT = 0.8
@@ -23,6 +23,8 @@ _PER_ROOT, _PER_AXIS = 2.0, 8.0
 _CHANCE = 4.0
 # Members in a sorted ensemble look like close relatives too, so kinship may discount a shape only so far.
 _LEAST_PARTED = 0.5
+# Detail of this strength in a coordinate limits the kernel's variance to this share of its squared scale.
+_STRONG_DETAIL, _DETAIL_SHARE = 0.3, 0.25
 # In float32 the drift cannot tell members apart through a narrower kernel.
 _LEAST_BLUR = 1e-6
 # The variance added, over the share that noisy weights take from a covariance's determinant, axis for axis.
@@ -36,12 +38,14 @@ class Diffusion(NamedTuple):
         frame: of those members, with the axes that the other fields refer to.
         blur: the share of each axis's variance that is drawn afresh.
         added: the share that it gains.
+        limit: the most blur that its shape allows.
         likeness: 1 if the sample is Gaussian to within chance, falling toward 0 as it is not.
     """
 
     frame: Frame
     blur: Float[Array, "rank"]
     added: Float[Array, "rank"]
+    limit: Float[Array, "rank"]
     likeness: Float[Array, ""]
 
     @property
@@ -58,6 +62,7 @@ def needed_diffusion(
     frame: Frame,
     parents: Int[Array, "members"],
     ess: Float[Array, ""],
+    bounded: Bool[Array, "state"],
     has_dynamics: bool,
     only_stage: Bool[Array, ""],
     caution: Float[Array, ""],
@@ -75,25 +80,38 @@ def needed_diffusion(
 
     # Close relatives count as one here, or their clumps would pass for a shape to be kept.
     fewest = fewest_distinct(size, frame.rank) / size
-    shape = shape_of(frame.white, frame.live, ess * jnp.clip(divide(jnp.trace(parting), frame.rank), _LEAST_PARTED, 1))
+    unrelated = ess * jnp.clip(divide(jnp.trace(parting), frame.rank), _LEAST_PARTED, 1)
+    shape = shape_of(frame.white, frame.live, unrelated)
+    directions = divide(frame.axes, jnp.sqrt((frame.axes**2).sum(0, keepdims=True)))
+    detail = finest_detail(matmul(frame.white, directions), unrelated, _STRONG_DETAIL)
+    # Blur pushes members off a bound, so a bounded coordinate gets no more than it would need alone.
+    at_a_bound = jnp.sqrt(_DETAIL_SHARE * size / fewest_distinct(size, 1)).astype(dtype)
+    detail = jnp.maximum(detail, jnp.where(bounded & (directions != 0).any(0), at_a_bound, 0))
     likeness = jnp.minimum(_CHANCE * (shape.freedom + 2) / shape.chi_squared, 1)
 
-    # The direction across two modes becomes an axis, and the dead axes stay apart from the others.
-    mode = shape.across[:, None] * shape.across[None]
-    rest = jnp.eye(len(mode), dtype=dtype) - mode
-    rotation = linalg.eigh(matmul(rest, matmul(parting, rest)) - mode - 2 * jnp.diag((~frame.live).astype(dtype)))[1]
+    # The direction across two modes, or else of the finest coordinate, becomes an axis, so others need not spare it.
+    finest = jnp.where(detail.max() > 0, directions[:, detail.argmax()], 0)
+    rotation = _axes_of(parting, jnp.where((shape.across != 0).any(), shape.across, finest), frame.live)
     frame, parted = frame.turned(rotation), (rotation * matmul(parting, rotation)).sum(0)
 
     # Along an axis with two modes, the kernel stays within half of their own variance.
-    gap = pearson_gap(frame.white)
-    wanted = jnp.minimum(jnp.maximum(_DISTINCT * likeness, fewest), gap / 8 / jnp.maximum(1 - gap, 1e-3))
+    gap, sharpness = pearson_gap(frame.white), ((matmul(rotation.T, directions) * detail[None]) ** 2).max(1)
+    limit = jnp.minimum(gap / 8 / jnp.maximum(1 - gap, 1e-3), _DETAIL_SHARE / sharpness)
+    wanted = jnp.minimum(jnp.maximum(_DISTINCT * likeness, fewest), limit)
     have = jnp.minimum(parted, wanted) * jnp.where(only_stage & has_dynamics, 1, distinct)
     blur = caution * (wanted - have) / (1 - have)
     blur = jnp.where(frame.live & (blur > _LEAST_BLUR), blur, 0)
 
     # Over many cycles the weights' noise would narrow any axis that the dynamics do not renew.
     lost = (frame.rank + 2) / 2 * divide(1 / ess - 1 / size, jnp.clip(parted, wanted, 1))
-    return Diffusion(frame, blur, jnp.clip(_REFUND * has_dynamics * lost, 0, blur / 2), likeness)
+    return Diffusion(frame, blur, jnp.clip(_REFUND * has_dynamics * lost, 0, blur / 2), limit, likeness)
+
+
+def _axes_of(matrix: Float[Array, "rank rank"], first: Float[Array, "rank"], live: Bool[Array, "rank"]) -> Array:
+    """Its eigenvectors, but with the direction `first` (unless 0) among them, and the dead axes kept apart."""
+    along = first[:, None] * first[None]
+    rest = jnp.eye(len(live), dtype=matrix.dtype) - along
+    return linalg.eigh(matmul(rest, matmul(matrix, rest)) - along - 2 * jnp.diag((~live).astype(matrix.dtype)))[1]
 
 
 def kernel_width(rank: Array, size: int, ess: Array) -> Float[Array, ""]:

@@ -196,7 +196,7 @@ class PointBridge(eqx.Module):
         It returns each sample's offset from the member that it ended at, and those members, or None if they are in
         order.
         """
-        frame, blur, added, _ = diffusion
+        frame, blur, added, limit, _ = diffusion
         white, sources, size, root = frame.white, None, len(frame.white), math.sqrt(self.steps)
         # That of the last step's noise, which restoring the covariance shrinks to √blur.
         width = jnp.where(blur > 0, jnp.sqrt(blur / (1 - blur)), _STEERING_WIDTH)[None]
@@ -210,7 +210,8 @@ class PointBridge(eqx.Module):
             end, sources, white = root * end[order], sources[order], white[sources[order]]
         end = jnp.where(blur[None] > 0, width * end, white)
         # Undoing resampling's noise moves members by about 1/√members, which must not outdo a narrow kernel.
-        end += jnp.minimum(jnp.sqrt(size * blur.max()) / 3, 1) * (standardised(end, frame.live) - end)
+        restored = jnp.minimum(jnp.sqrt(size * jnp.minimum(blur.max(), limit)) / 3, 1)
+        end += restored[None] * (standardised(end, frame.live) - end)
         return matmul(jnp.sqrt(1 + added)[None] * end - white, frame.axes), sources
 
     def _euler(

@@ -1,12 +1,20 @@
-"""How a sample differs from a Gaussian one. Samples here are white, as in a `Frame`."""
+"""How a sample differs from a Gaussian one. A white sample is one in a `Frame`."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base import linalg
-from .._base.compute import divide, matmul
+from .._base.compute import centre, divide, matmul
+
+# In radians for each standard deviation.
+_FREQUENCIES = 1.6 ** np.arange(1, 12)
+_MOST_ROWS = 1024
+# Minus the logarithm of the chance that a Gaussian sample shows any detail.
+_SURPRISE = 12.0
 
 
 class Shape(NamedTuple):
@@ -49,3 +57,19 @@ def pearson_gap(values: Float[Array, "members axes"]) -> Float[Array, "axes"]:
     unit = divide(values, jnp.sqrt(variance)[None])
     gap = ((unit**2 - 1 - (unit**3).mean(0, keepdims=True) * unit) ** 2).mean(0)
     return jnp.where(variance > 1e-6, gap, 2)
+
+
+def finest_detail(
+    values: Float[Array, "members columns"], ess: Array | int, least: float = 0.0
+) -> Float[Array, "columns"]:
+    """The highest frequency at which each column's characteristic function is not a Gaussian's, or 0.
+
+    It finds what the cumulants miss: many modes, a narrow bulk among outliers, or one odd column among many. The
+    difference must be beyond chance, and over `least`.
+    """
+    anomalies = centre(values[:: -(-len(values) // _MOST_ROWS)])[1]
+    spread, frequencies = jnp.sqrt((anomalies**2).mean(0)), jnp.asarray(_FREQUENCIES, values.dtype)[:, None]
+    phases = frequencies[..., None] * divide(anomalies, spread[None]).T[None]
+    power = (jnp.cos(phases).mean(2) - jnp.exp(-(frequencies**2) / 2)) ** 2 + jnp.sin(phases).mean(2) ** 2
+    chance = (_SURPRISE + math.log(power.size)) / jnp.minimum(ess, len(anomalies)).astype(values.dtype)
+    return jnp.where((power > jnp.maximum(chance, least**2)) & (spread[None] > 0), frequencies, 0).max(0)

@@ -15,13 +15,15 @@ from ..._problem.observations import GaussianObservation
 from ...bridge._point import PointBridge
 from ...kalman._algebra import transform_with_evidence
 from .._base import Analysis, Forecast
-from ._linear_gaussian import has_linear_dynamics, is_gaussian_and_seen_linearly
+from ._linear_gaussian import is_gaussian_and_seen_linearly, is_linear
 from ._shortfall import shortfall
 from ._stages import Sample, Stages, least_ess
 from ._support import Walls, discrete
 
 # In standard deviations of the forecast. Further out, stages rest on a Gaussian tail that no member vouches for.
 _FURTHEST = 5.0
+# Fewer members cannot show that they are Gaussian.
+_FEWEST_FOR_CLOSED_FORM = 20
 
 
 class Weighed(NamedTuple):
@@ -78,14 +80,15 @@ def _unless_collapsed(proposed: Weighed, forecast: Forecast, evidence: Evidence,
 def _may_be_linear(forecast: Forecast, evidence: Evidence) -> bool:
     """Only additive noise shows where the dynamics alone take each member."""
     additive = forecast.transition is not None and forecast.transition.centres is not None
-    return additive and isinstance(evidence.observation, GaussianObservation) and not forecast.layout.has_integers
+    gaussian = additive and isinstance(evidence.observation, GaussianObservation)
+    return gaussian and not forecast.layout.has_integers and len(forecast.members) >= _FEWEST_FOR_CLOSED_FORM
 
 
 def _is_linear_gaussian(forecast: Forecast, evidence: Evidence) -> Bool[Array, ""]:
     transition, predicted = forecast.transition, forecast.predicted
     assert transition is not None and transition.centres is not None and predicted is not None
     return where_needed(
-        has_linear_dynamics(transition.previous, forecast.layout.cleared(transition.centres))
+        is_linear(transition.previous, forecast.layout.cleared(transition.centres))
         & ~discrete(forecast.members, forecast.layout).any(),
         lambda: is_gaussian_and_seen_linearly(forecast.members, evidence.whiten(predicted)),
         jnp.array(False),

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..._base.compute import centre
 from ...bridge._frame import Frame, frame_of
-from ...bridge._shape import shape_of
+from ...bridge._shape import finest_detail, shape_of
+from ._support import Walls
 
 # The share of a variance that a linear map may leave unexplained, in units of the weights' own noise.
 _CURVATURE = 0.1
@@ -33,9 +34,20 @@ def _is_linear(frame: Frame, images: Float[Array, "members outputs"], largest_un
     return (unexplained <= allowed + rounding).all()
 
 
-def has_linear_dynamics(previous: Float[Array, "members state"], centres: Float[Array, "members state"]) -> Array:
-    """From the members before the step, and after it without its noise."""
-    return _is_linear(frame_of(previous), centres, jnp.inf)
+def is_linear(members: Float[Array, "members state"], images: Float[Array, "members outputs"]) -> Bool[Array, ""]:
+    return _is_linear(frame_of(members), images, jnp.inf)
+
+
+def is_gaussian(members: Float[Array, "members state"]) -> Bool[Array, ""]:
+    return _is_gaussian(frame_of(members), members)
+
+
+def _is_gaussian(frame: Frame, marginals: Float[Array, "members columns"]) -> Bool[Array, ""]:
+    """Jointly, and in each column, where idle coordinates cannot hide a departure."""
+    shape = shape_of(frame.white, frame.live, len(marginals))
+    chance = shape.freedom + _SIGNIFICANT * jnp.sqrt(2 * shape.freedom + 4)
+    jointly = (shape.chi_squared <= chance * (1 + _weights_noise(frame))) & (shape.across == 0).all()
+    return jointly & ~Walls.of(marginals).bounded.any() & (finest_detail(marginals, len(marginals)) == 0).all()
 
 
 def is_gaussian_and_seen_linearly(
@@ -43,8 +55,6 @@ def is_gaussian_and_seen_linearly(
 ) -> Bool[Array, ""]:
     """`whitened` is h of each member, in units of the observations' noise."""
     frame = frame_of(members)
-    shape, noise = shape_of(frame.white, frame.live, len(members)), _weights_noise(frame)
-    chance = shape.freedom + _SIGNIFICANT * jnp.sqrt(2 * shape.freedom + 4)
-    gaussian = (shape.chi_squared <= chance * (1 + noise)) & (shape.across == 0).all()
     # A slight curve is not small to a sharp sensor, as long as weights can follow it.
-    return gaussian & _is_linear(frame, whitened, jnp.where(noise < 1, 1, jnp.inf).astype(members.dtype))
+    largest_unit = jnp.where(_weights_noise(frame) < 1, 1, jnp.inf).astype(members.dtype)
+    return _is_gaussian(frame, jnp.concatenate([members, whitened], 1)) & _is_linear(frame, whitened, largest_unit)

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ... import kalman
 from ..._base.compute import divide
 from ..._problem.evidence import Evidence
-from ..._problem.observations import Likelihood
+from ..._problem.observations import GaussianObservation, Likelihood
 from ..._problem.problem import Problem
 from .._base import Forecast
 
@@ -53,6 +53,8 @@ def shortfall(forecast: Forecast, evidence: Evidence) -> Shortfall:
     chance = 2 * (counts + variances) / jnp.sqrt(counts)
     excess = jnp.maximum(divide(errors - chance, variances) - 1, 0)
     size, dimension = forecast.members.shape
-    added = min(dimension / size, 1) * jnp.minimum(_GAIN * excess, _MOST_ADDED)
+    # Under heavy tails, a large error is as likely the sensor's.
+    gain = _GAIN if isinstance(evidence.observation, GaussianObservation) else 0
+    added = min(dimension / size, 1) * jnp.minimum(gain * excess, _MOST_ADDED)
     ratio = jnp.maximum(divide(count * errors / counts, variance), 1)
     return Shortfall(ratio, jnp.sqrt(1 + added), far, {"error": sums})

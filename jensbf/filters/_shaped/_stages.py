@@ -108,7 +108,8 @@ class Stages(NamedTuple):
         parents = weights.systematic(log_weights, size, key=index_key)
         frame = frame_of(members, log_weights, self.held)
         only_stage = last & (now.stages == 0)
-        diffusion = needed_diffusion(frame, parents, ess, self.has_dynamics, only_stage, plan.caution)
+        bounded = self.walls.bounded & ~self.held
+        diffusion = needed_diffusion(frame, parents, ess, bounded, self.has_dynamics, only_stage, plan.caution)
         # Several stages may have to travel across 0. One only parts copies, and has no need to.
         walls = self.walls.keeping_signs(members, only_stage)
         # Short stages pay only where blur may renew the members between them.

@@ -28,6 +28,10 @@ class Walls(NamedTuple):
         low, high = members.min(0), members.max(0)
         return cls(jnp.where(low > mean - reach, low, -jnp.inf), jnp.where(high < mean + reach, high, jnp.inf))
 
+    @property
+    def bounded(self) -> Bool[Array, "state"]:
+        return jnp.isfinite(self.low) | jnp.isfinite(self.high)
+
     def keeping_signs(self, members: Float[Array, "members state"], wanted: Bool[Array, ""]) -> "Walls":
         """If wanted, with a wall at 0 for each coordinate whose members are all on one side of it."""
         return Walls(
