@@ -58,7 +58,8 @@ def shaped_analysis(
         draws_key, order_key = split(key)
         analysis = _pooled(jax.lax.map(draw, split(draws_key, -(-samples // size))), samples, order_key)
     elif bridge.sampler == "exact" and weighed.log_ratio is None and _may_be_linear(forecast, evidence):
-        linear, blank = _is_linear_gaussian(forecast, evidence), _unweighted(forecast.members, 0 * temperature)
+        linear = _is_linear_gaussian(forecast, evidence, weighed.log_weights(temperature))
+        blank = _unweighted(forecast.members, 0 * temperature)
         analysis = where_needed(linear, lambda: _in_closed_form(forecast, evidence, temperature), blank)
         analysis = where_needed(~linear, lambda: draw(key), analysis)
     else:
@@ -78,19 +79,20 @@ def _unless_collapsed(proposed: Weighed, forecast: Forecast, evidence: Evidence,
 
 
 def _may_be_linear(forecast: Forecast, evidence: Evidence) -> bool:
-    """Only additive noise shows where the dynamics alone take each member."""
-    additive = forecast.transition is not None and forecast.transition.centres is not None
-    gaussian = additive and isinstance(evidence.observation, GaussianObservation)
+    gaussian = forecast.transition is not None and isinstance(evidence.observation, GaussianObservation)
     return gaussian and not forecast.layout.has_integers and len(forecast.members) >= _FEWEST_FOR_CLOSED_FORM
 
 
-def _is_linear_gaussian(forecast: Forecast, evidence: Evidence) -> Bool[Array, ""]:
+def _is_linear_gaussian(forecast: Forecast, evidence: Evidence, log_weights: Array) -> Bool[Array, ""]:
     transition, predicted = forecast.transition, forecast.predicted
-    assert transition is not None and transition.centres is not None and predicted is not None
+    assert transition is not None and predicted is not None
+    # A simulator's noise cannot be told from its curvature, so there it counts as such.
+    stepped = forecast.members if transition.centres is None else forecast.layout.cleared(transition.centres)
     return where_needed(
-        is_linear(transition.previous, forecast.layout.cleared(transition.centres))
-        & ~discrete(forecast.members, forecast.layout).any(),
-        lambda: is_gaussian_and_seen_linearly(forecast.members, evidence.whiten(predicted)),
+        is_linear(transition.previous, stepped) & ~discrete(forecast.members, forecast.layout).any(),
+        lambda: is_gaussian_and_seen_linearly(
+            forecast.members, evidence.whiten(predicted), weights.effective_size(log_weights)
+        ),
         jnp.array(False),
     )
 

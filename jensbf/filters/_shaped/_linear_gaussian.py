@@ -39,22 +39,29 @@ def is_linear(members: Float[Array, "members state"], images: Float[Array, "memb
 
 
 def is_gaussian(members: Float[Array, "members state"]) -> Bool[Array, ""]:
-    return _is_gaussian(frame_of(members), members)
+    return _is_jointly_gaussian(frame_of(members)) & _has_gaussian_columns(members)
 
 
-def _is_gaussian(frame: Frame, marginals: Float[Array, "members columns"]) -> Bool[Array, ""]:
-    """Jointly, and in each column, where idle coordinates cannot hide a departure."""
-    shape = shape_of(frame.white, frame.live, len(marginals))
+def _is_jointly_gaussian(frame: Frame) -> Bool[Array, ""]:
+    shape = shape_of(frame.white, frame.live, len(frame.white))
     chance = shape.freedom + _SIGNIFICANT * jnp.sqrt(2 * shape.freedom + 4)
-    jointly = (shape.chi_squared <= chance * (1 + _weights_noise(frame))) & (shape.across == 0).all()
-    return jointly & ~Walls.of(marginals).bounded.any() & (finest_detail(marginals, len(marginals)) == 0).all()
+    return (shape.chi_squared <= chance * (1 + _weights_noise(frame))) & (shape.across == 0).all()
+
+
+def _has_gaussian_columns(values: Float[Array, "members columns"]) -> Bool[Array, ""]:
+    """Here idle coordinates cannot hide a departure, as they can in the joint test."""
+    return ~Walls.of(values).bounded.any() & (finest_detail(values, len(values)) == 0).all()
 
 
 def is_gaussian_and_seen_linearly(
-    members: Float[Array, "members state"], whitened: Float[Array, "members obs"]
+    members: Float[Array, "members state"], whitened: Float[Array, "members obs"], ess: Float[Array, ""]
 ) -> Bool[Array, ""]:
-    """`whitened` is h of each member, in units of the observations' noise."""
+    """`whitened` is h of each member, in units of the observations' noise, and `ess` what weights would leave."""
     frame = frame_of(members)
+    few_axes = _weights_noise(frame) < 1
     # A slight curve is not small to a sharp sensor, as long as weights can follow it.
-    largest_unit = jnp.where(_weights_noise(frame) < 1, 1, jnp.inf).astype(members.dtype)
-    return _is_gaussian(frame, jnp.concatenate([members, whitened], 1)) & _is_linear(frame, whitened, largest_unit)
+    linear = _is_linear(frame, whitened, jnp.where(few_axes, 1, jnp.inf).astype(members.dtype))
+    # Many stages in many dimensions would lose more than one column's shape is worth.
+    beyond_weights = ~few_axes & (ess**2 < len(members))
+    columns = _has_gaussian_columns(jnp.concatenate([members, whitened], 1))
+    return linear & _is_jointly_gaussian(frame) & (columns | beyond_weights)
