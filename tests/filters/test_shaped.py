@@ -89,9 +89,11 @@ def test_a_total_is_kept_to_rounding(opaque, key, rng):
     assert (result.diagnostics["blur"].max() > 0.5) == opaque
 
 
-def test_a_linear_gaussian_cycle_is_the_kalman_update_of_the_members(key, rng):
+@pytest.mark.parametrize("simulator", some_slow([False, True], False))
+def test_a_linear_gaussian_cycle_is_the_kalman_update_of_the_members(simulator, key, rng):
     ensemble, row = rng.normal(size=(300, 3)) * [100, 1, 0.01], np.array([1.0, 2, 30])
     model = still(jb.GaussianObservation(lambda x: jnp.asarray(row) @ x, std=0.1))
+    model = jb.Model(jb.Dynamics(lambda x, key: x), model.observation) if simulator else model
     result = jb.assimilate(jb.EnSBF(), model, [5.0], ensemble, key=key)
     mean, cov = ensemble.mean(0), np.cov(ensemble.T)
     variance = row @ cov @ row + 0.01
@@ -113,6 +115,48 @@ def test_any_departure_rules_the_closed_form_out(fault, key, rng):
     )
     result = jb.assimilate(jb.EnSBF(), model, [0.5], ensemble.get(fault, rng.normal(size=1000)), key=key)
     assert result.diagnostics["stages"][0] == 1
+
+
+def three_modes(rng, size):
+    return rng.normal(rng.choice([-3, 0, 3], size, p=[1 / 6, 2 / 3, 1 / 6]), 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("draw", "idle", "y", "std"),
+    [
+        (three_modes, 0, 1.2, 0.3),
+        (lambda rng, size: rng.normal(rng.choice([-1, 1], size), 0.2), 29, 0.3, 0.5),
+        (lambda rng, size: rng.lognormal(size=size), 29, 0.2, 0.5),
+        (lambda rng, size: rng.random(size), 20, 1.05, 0.055),
+    ],
+    ids=["three modes", "two modes", "skewed", "bounded"],
+)
+def test_a_shape_that_the_joint_cumulants_miss_is_kept(draw, idle, y, std, key, rng):
+    ensemble = np.column_stack([draw(rng, 2000), rng.normal(size=(2000, idle))])
+    result = jb.assimilate(jb.EnSBF(), still(jb.GaussianObservation(lambda x: x[0], std=std)), [y], ensemble, key=key)
+    prior = draw(rng, 10**6)
+    shares = stats.norm.pdf(y, prior, std)
+    mean, spread = np.average(prior, weights=shares), np.cov(prior, aweights=shares) ** 0.5
+    assert abs(result.mean[0, 0] - mean) < 0.4 * spread and abs(result.std[0, 0] / spread - 1) < 0.3
+    assert abs(result.log_likelihood[0] - np.log(shares.mean())) < 0.5
+
+
+@pytest.mark.slow
+def test_an_unobserved_coordinate_keeps_its_heavy_tails(key, rng):
+    ensemble = np.column_stack([rng.normal(size=2000), rng.standard_cauchy(2000)])
+    result = jb.assimilate(jb.EnSBF(), still(sensor([1, 0], 0.5)), [0.5, 0.4, 0.6], ensemble, key=key)
+    assert abs((abs(result.state.ensemble[:, 1]) < 1).mean() - 0.5) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "dimension"), [(4, 1), (128, 100)])
+def test_stages_with_too_few_members_stay_finite_and_warn(size, dimension, key, rng):
+    observation = jb.Likelihood(lambda y, x: norm.logpdf(y, x, 0.02).sum())
+    ys = np.full((3, dimension), 3.0 / dimension)
+    with pytest.warns(jb.ReliabilityWarning, match="collapsed"):
+        result = jb.assimilate(jb.EnSBF(), still(observation), ys, rng.normal(size=(size, dimension)), key=key)
+    assert result.std.max() < 2
 
 
 def test_noisy_dynamics_get_next_to_no_blur_and_stay_positive(key, rng):
@@ -162,6 +206,7 @@ def test_runs_with_other_numbers_of_stages_batch(key, rng):
 
 @pytest.mark.slow
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:Few ancestors")
 @pytest.mark.parametrize(("opaque", "least"), [(False, 12), (True, 9)])
 def test_random_linear_problems_are_filtered_and_smoothed_rightly(opaque, least, key):
     right = []
@@ -192,7 +237,7 @@ def test_five_years_of_carbon_dioxide(opaque, key, rng):
 
 @pytest.mark.slow
 @pytest.mark.optimised
-@pytest.mark.filterwarnings("ignore:The weights collapsed")
+@pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize("family", nonlinear_problems.FAMILIES, ids=lambda family: family.__name__)
 def test_most_random_nonlinear_problems_are_right(family, key):
     errors = []

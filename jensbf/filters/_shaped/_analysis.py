@@ -131,12 +131,15 @@ def _in_stages(
     end = stages.run(start, weighed.log_ratio, key)
     (before, spread), after = weights.moments(members), centre(end.sample.members)[0]
     beyond = (after < members.min(0)) | (after > members.max(0))
+    far = (beyond & (jnp.abs(after - before) > _FURTHEST * spread)).any()
+    # Each stage leans on a covariance, which takes an effective member for each coordinate that varies.
+    too_few = (end.stages > 1) & (size / end.noise < (spread > 0).sum().astype(members.dtype))
     return Analysis(
         end.sample.members,
         end.log_evidence,
         ess=size / end.noise,
         ancestors=end.sample.ancestors,
-        collapsed=(beyond & (jnp.abs(after - before) > _FURTHEST * spread)).any(),
+        collapsed=far | too_few,
         diagnostics={"stages": end.stages.astype(members.dtype), "blur": end.blur},
     )
 

@@ -21,6 +21,8 @@ from ._support import Walls
 _MOST_ATTEMPTS = 120
 # How far a bridge may move the mean log-likelihood, beyond its sampling noise.
 _HARM = 0.05
+# The variance that all stages together may add. With few members it would grow faster than they can narrow it.
+_MOST_ADDED = 1.0
 
 
 class Sample(NamedTuple):
@@ -42,6 +44,7 @@ class Staged(NamedTuple):
         noise: the sampling variance so far, in units of that of independent members.
         kinship: the size of the families that blur has not parted.
         blur: the share of the variance that has been drawn afresh.
+        added: the share that it has gained.
     """
 
     sample: Sample
@@ -50,6 +53,7 @@ class Staged(NamedTuple):
     noise: Float[Array, ""]
     kinship: Float[Array, ""]
     blur: Float[Array, ""]
+    added: Float[Array, ""]
     stages: Int[Array, ""]
 
 
@@ -92,7 +96,7 @@ class Stages(NamedTuple):
         return jax.lax.while_loop(
             lambda carry: carry[0].remaining > 0,
             lambda carry: self._attempt(*carry, log_ratio, key),
-            (Staged(sample, one, zero, one, one, zero, jnp.int32(0)), _Plan(ess, one, jnp.int32(0))),
+            (Staged(sample, one, zero, one, one, zero, zero, jnp.int32(0)), _Plan(ess, one, jnp.int32(0))),
         )[0]
 
     def _attempt(self, now: Staged, plan: _Plan, log_ratio: Array | None, key: PRNGKeyArray) -> tuple[Staged, _Plan]:
@@ -110,6 +114,7 @@ class Stages(NamedTuple):
         only_stage = last & (now.stages == 0)
         bounded = self.walls.bounded & ~self.held
         diffusion = needed_diffusion(frame, parents, ess, bounded, self.has_dynamics, only_stage, plan.caution)
+        diffusion = diffusion._replace(added=jnp.minimum(diffusion.added, _MOST_ADDED - now.added))
         # Several stages may have to travel across 0. One only parts copies, and has no need to.
         walls = self.walls.keeping_signs(members, only_stage)
         # Short stages pay only where blur may renew the members between them.
@@ -131,6 +136,7 @@ class Stages(NamedTuple):
             now.noise + kinship - 1,
             1 + (kinship - 1) * (1 - renewed),
             now.blur + (1 - now.blur) * renewed,
+            now.added + diffusion.added.max(),
             now.stages + 1,
         )
         caution = plan.caution * jnp.where(harmful, jnp.clip(0.5 / harm, 0.01, 0.5), jnp.where(too_short, 1, 4))
