@@ -13,17 +13,31 @@ from .._base import checks
 from .._base.arrays import as_tree, floating_dtype, shapes
 
 
-def _step(tendency: Callable, x: PyTree, dt: Array, method: str) -> PyTree:
-    def along(length: Array, slope: PyTree) -> PyTree:
-        return jax.tree.map(lambda value, rate: (value + length * rate).astype(value.dtype), x, slope)
+def _along(x: PyTree, length: Array, slope: PyTree) -> PyTree:
+    return jax.tree.map(lambda value, rate: (value + length * rate).astype(value.dtype), x, slope)
 
+
+def _increment(tendency: Callable, x: PyTree, dt: Array, method: str) -> tuple[Array, PyTree]:
+    """One step, as a length and a slope."""
     k1 = tendency(x)
     if method == "euler":
-        return along(dt, k1)
-    k2 = tendency(along(dt / 2, k1))
-    k3 = tendency(along(dt / 2, k2))
-    k4 = tendency(along(dt, k3))
-    return along(dt / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4))
+        return dt, k1
+    k2 = tendency(_along(x, dt / 2, k1))
+    k3 = tendency(_along(x, dt / 2, k2))
+    k4 = tendency(_along(x, dt, k3))
+    return dt / 6, jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+
+
+def _step(tendency: Callable, x: PyTree, dt: Array, method: str) -> PyTree:
+    return _along(x, *_increment(tendency, x, dt, method))
+
+
+def _compensated_step(tendency: Callable, now: tuple, dt: Array, method: str) -> tuple[PyTree, PyTree]:
+    """Kahan's summation: what rounding drops from one step is `owed` to the next."""
+    x, owed = now
+    change = _along(owed, *_increment(tendency, x, dt, method))
+    moved = jax.tree.map(jnp.add, x, change)
+    return moved, jax.tree.map(lambda wanted, new, old: wanted - (new - old), change, moved, x)
 
 
 class ODE(eqx.Module):
@@ -64,8 +78,10 @@ class ODE(eqx.Module):
                 )
             return jax.tree.map(lambda rate, value: jnp.asarray(rate, value.dtype), slope, x)
 
-        dt = dt.astype(floating_dtype(x))
-        return jax.lax.fori_loop(0, self.steps, lambda _, x: _step(tendency, x, dt, self.method), x)
+        dt, start = dt.astype(floating_dtype(x)), (x, jax.tree.map(jnp.zeros_like, x))
+        return jax.lax.fori_loop(
+            0, self.steps, lambda _, now: _compensated_step(tendency, now, dt, self.method), start
+        )[0]
 
 
 class AbstractODE(eqx.Module):

@@ -70,3 +70,10 @@ def test_binomial_draws_have_their_law(key):
         values, counts = np.unique(column, return_counts=True)
         assert np.abs(counts.cumsum() / 20_000 - law.cdf(values)).max() < 0.014 and law.pmf(values).min() > 1e-9
     assert np.isnan(jb.models.binomial(key, [-1, 5], [0.5, 1.5])).all()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("method", ["euler", "rk4"])
+def test_an_ode_keeps_increments_below_the_states_rounding(method):
+    day = jb.models.ODE(lambda x: 2e-7 + 0 * x, dt=60.0, steps=1440, method=method)
+    assert abs(float(jax.jit(lambda x: day(x))(290.0)) - 290 - 2e-7 * 86400) < 4e-5
