@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from .._base import checks
+from .._driver.estimates import Smoothed
 from .._driver.result import Result
+from .noise_factor import fit_noise, root_mean_square
 from .tables import markdown
 
-_FACTORS = 10.0 ** np.linspace(-1.5, 1.5, 241)
 _SHOWN = 12
+_SLOTS = "A column is a sensor only if sensors keep their slots in a row. For moving ones, give `sensors=`."
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -19,8 +22,9 @@ class InnovationCheck:
     Attributes:
         rms_by_cycle: over the sensors; likewise `mean_by_cycle`. NaN where nothing was observed.
         rms_by_sensor: over the cycles; likewise `mean_by_sensor`, `autocorrelation` at lag 1, and the `count`.
-        noise_factor: the factor on the stated noise that fits the innovations best, with its 95% `interval`. It takes
-            the forecast's spread as right, and the innovations as independent.
+        noise_factor: the factor on the stated noise that fits the innovations best if the forecast's spread is right,
+            with its 95% `interval`. That starts at 0 if the spread alone explains them, and the factor is then 1 or
+            the interval's end.
     """
 
     mean_by_cycle: np.ndarray
@@ -32,55 +36,99 @@ class InnovationCheck:
     noise_factor: float
     interval: tuple[float, float]
     sensors: Any
+    # The RMS of all innovations, with its 95% interval.
+    _rms: tuple[float, ...] = (1.0, 1.0, 1.0)
+    _named: bool = True
 
     def __repr__(self) -> str:
-        table = [["sensor", "count", "mean", "RMS", "autocorrelation"]]
+        table = [["sensor" if self._named else "column", "count", "mean", "RMS", "autocorrelation"]]
         with np.errstate(divide="ignore", invalid="ignore"):
             oddness = np.nan_to_num(np.abs(np.log(self.rms_by_sensor)) * np.sqrt(self.count))
         for i in sorted(np.argsort(-oddness)[:_SHOWN]):
             figures = (self.mean_by_sensor[i], self.rms_by_sensor[i], self.autocorrelation[i])
             table.append([str(self.sensors[i]), str(self.count[i]), *(f"{figure:.2f}" for figure in figures)])
-        low, high = self.interval
+        shown = f" These are the {_SHOWN} of {len(self.count)} that fit worst." * (len(self.count) > _SHOWN)
+        slots = f" {_SLOTS}" * (not self._named and len(self.count) > 1)
+        return f"{markdown(table)}\n\n{self._verdict()}{shown}{slots}"
+
+    def _verdict(self) -> str:
+        (low, high), (rms, least, most) = self.interval, self._rms
+        size = f"The innovations' RMS is {rms:.2f} ({least:.2f} to {most:.2f})."
+        if low == 0:
+            spread = "is too large" if most < 0.9 else "explains them alone"
+            return f"{size} The forecast's spread {spread}, and the factor on the noise is at most {high:.3g}."
         verdict = (
             "fits"
             if low <= 1.1 and high >= 0.9
             else f"or the forecast's spread is too {'small' if low > 1 else 'large'}"
         )
-        shown = f" These are the {_SHOWN} of {len(self.count)} sensors that fit worst." * (len(self.count) > _SHOWN)
-        factor = f"{self.noise_factor:.2f} ({low:.2f} to {high:.2f})"
-        return f"{markdown(table)}\n\nThe stated noise {verdict}: the best factor on it is {factor}.{shown}"
+        factor = f"{self.noise_factor:.3g} ({low:.3g} to {high:.3g})"
+        return f"{size} The stated noise {verdict}: the best factor on it is {factor}."
 
 
-def check_innovations(result: Result, *, burn_in: int = 0) -> InnovationCheck:
-    """Whether the observations lay as far from the forecasts as the model said they would. Print it."""
-    if getattr(result, "standardised_innovation", None) is None or np.ndim(result.status.code):
+def _sensor_numbers(result: Result, sensors: Any, cycles: np.ndarray, columns: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The sensors' names, and the place among them of each reading's."""
+    shape = np.shape(result.innovation)  # type: ignore[arg-type]
+    if sensors is None:
+        return np.arange(np.prod(shape[1:], dtype=int)) if result.components is None else result.components, columns
+    if np.shape(sensors) != shape:
+        raise ValueError(f"`sensors`: got shape {np.shape(sensors)}, expected a name for each reading, {shape}.")
+    names = np.asarray(sensors).reshape(shape[0], -1)[cycles, columns]
+    if (names != names).any():
+        raise ValueError(f"`sensors`: got NaN for a reading in cycle {cycles[names != names][0]}, expected a name.")
+    return np.unique(names, return_inverse=True)
+
+
+def _means(groups: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.bincount(groups, values, size) / np.bincount(groups, minlength=size)
+
+
+def _autocorrelation(z: np.ndarray, cycles: np.ndarray, numbers: np.ndarray, size: int) -> np.ndarray:
+    order = np.argsort(numbers, kind="stable")
+    anomalies, cycles, numbers = (z - _means(numbers, z, size)[numbers])[order], cycles[order], numbers[order]
+    pairs = (np.diff(numbers) == 0) & (np.diff(cycles) == 1)
+    products = _means(numbers[1:][pairs], (anomalies[1:] * anomalies[:-1])[pairs], size)
+    with np.errstate(invalid="ignore"):
+        return products / _means(numbers, anomalies**2, size)
+
+
+def check_innovations(result: Result | Smoothed, *, burn_in: int = 0, sensors: Any = None) -> InnovationCheck:
+    """Whether the observations lay as far from the forecasts as the model said they would. Print it.
+
+    Args:
+        result: of `assimilate` or `stream`, or of `smooth`, whose forward pass is checked.
+        burn_in: the first cycles, which only the figures by cycle include.
+        sensors: the name or number of each reading's sensor, in the shape of `ys`. By default a column is a sensor.
+    """
+    result = result.filtered if isinstance(result, Smoothed) else result
+    checks.instance("result", result, Result, "what `assimilate`, `stream` or `smooth` returned")
+    if result.standardised_innovation is None or np.ndim(result.status.code):
         raise ValueError(
             "`result`: expected one run of `assimilate` or `stream` with innovations, which a Likelihood lacks."
         )
-    z, miss, spread, noise = (
-        np.ma.masked_invalid(np.asarray(each, float).reshape(len(each), -1))  # type: ignore[arg-type]
-        for each in (result.standardised_innovation, result.innovation, result.predicted_std, result.noise_std)
-    )
-    late = z[burn_in:]
-    if not late.count():
-        raise ValueError(f"Nothing was observed after the `burn_in` of {burn_in} cycles.")
-    stride = max(1, late.count() // 100_000)
     miss, spread, noise = (
-        each[burn_in:].data[~np.ma.getmaskarray(late)][::stride] ** 2 for each in (miss, spread, noise)
+        np.asarray(each, float).reshape(len(each), -1)  # type: ignore[arg-type]
+        for each in (result.innovation, result.predicted_std, result.noise_std)
     )
-    cost = np.array([(miss / (variance := spread + factor**2 * noise) + np.log(variance)).sum() for factor in _FACTORS])
-    plausible, anomalies = _FACTORS[cost <= cost.min() + 3.84], late - late.mean(0)
-    by_name = {
-        "mean_by_cycle": z.mean(1),
-        "rms_by_cycle": np.sqrt((z**2).mean(1)),
-        "mean_by_sensor": late.mean(0),
-        "rms_by_sensor": np.sqrt((late**2).mean(0)),
-        "autocorrelation": (anomalies[1:] * anomalies[:-1]).mean(0) / (anomalies**2).mean(0),
-    }
+    by_cycle = np.ma.masked_invalid(miss / np.hypot(spread, noise))
+    late = ~np.ma.getmaskarray(by_cycle)
+    late[:burn_in] = False
+    if not late.any():
+        raise ValueError(f"Nothing was observed after the `burn_in` of {burn_in} cycles.")
+    (cycles, columns), z = np.nonzero(late), by_cycle.data[late]
+    names, numbers = _sensor_numbers(result, sensors, cycles, columns)
+    factor, interval = fit_noise(miss[late], spread[late], noise[late], cycles)
     return InnovationCheck(
-        **{name: np.ma.filled(values, np.nan) for name, values in by_name.items()},
-        count=late.count(0),
-        noise_factor=float(_FACTORS[cost.argmin()]),
-        interval=(float(plausible[0]), float(plausible[-1])),
-        sensors=np.arange(z.shape[1]) if result.components is None else result.components,
+        mean_by_cycle=np.ma.filled(by_cycle.mean(1), np.nan),
+        rms_by_cycle=np.ma.filled(np.sqrt((by_cycle**2).mean(1)), np.nan),
+        mean_by_sensor=_means(numbers, z, len(names)),
+        rms_by_sensor=np.sqrt(_means(numbers, z**2, len(names))),
+        autocorrelation=_autocorrelation(z, cycles, numbers, len(names)),
+        count=np.bincount(numbers, minlength=len(names)),
+        noise_factor=factor,
+        interval=interval,
+        sensors=names,
+        _rms=root_mean_square(z, cycles),
+        _named=sensors is not None or np.asarray(names).dtype.kind != "i",
     )

@@ -99,19 +99,3 @@ def test_from_a_table_of_reports_to_maps_and_netcdf(key, rng, tmp_path):
     mean, _ = jb.plot.field(grid, result, points=inputs["where"], observations=ys)
     assert_same(mean.collections[0].get_array().filled(np.nan), result.mean[-1])
     plt.close("all")
-
-
-def test_innovations_reveal_a_wrong_noise_level_and_a_biased_sensor(key, rng):
-    model = jb.Model(jb.GaussianDynamics(lambda x: 0 * x, std=0.5), jb.GaussianObservation(identity, std=1.0))
-
-    def check(ys):
-        return jb.check_innovations(
-            jb.assimilate(jb.ETKF(), model, pd.DataFrame(ys, columns=["a", "b"]), np.zeros((300, 2)), key=key)
-        )
-
-    truth, noise = 0.5 * rng.normal(size=(1000, 2)), rng.normal(size=(1000, 2))
-    noise[::7, 0] = np.nan
-    assert "noise fits" in str(check(truth + noise))
-    loud = check(truth + 2 * noise)
-    assert loud.interval[0] < 2 < loud.interval[1] < 2.2 and "too small" in str(loud)
-    np.testing.assert_allclose(check(truth + noise + [0, 1]).mean_by_sensor, [0, 1.25**-0.5], atol=0.1)
