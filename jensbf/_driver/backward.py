@@ -17,12 +17,15 @@ from .._base.compute import centre, divide, map_blocks, matmul, where_needed
 from .._base.layout import Layout
 from .._base.user_functions import call_for_array
 from .._problem.noise import Noise
+from ..bridge._frame import frame_of
 from ..kalman import _backward
 from ..localization import Localization
 from .cycle import Cycle, Record
 
 Belief = tuple[Float[Array, "members state"], Any]
 _GROUP, _PAIRS_PER_BLOCK = 512, 2**19
+# Going back, a contracting direction magnifies the step's curvature.
+_PER_CURVATURE = 1000.0
 
 
 class Regression(eqx.Module):
@@ -39,7 +42,7 @@ class Regression(eqx.Module):
         unit = divide(anomalies, scale[None])
         gain: Any
         if self.nearby is None:
-            gain = _backward.gain(unit, targets)
+            gain = _backward.gain(unit, targets, _most_missed(record))
         else:
 
             def local(target: Array, nearby: Array, taper: Array) -> Array:
@@ -64,6 +67,16 @@ class Regression(eqx.Module):
         smoothed = self._apply(link["gain"], divide(belief[0] - link["mean"][None], link["scale"][None]))
         members = mean[None] + _backward.corrected(anomalies, link["fitted"], smoothed)
         return (members, None), jnp.asarray(len(members), members.dtype)
+
+
+def _most_missed(record: Record) -> Array | float:
+    """Only the step's curvature is amplified going back. Its noise is not, so a linear step needs no damping."""
+    size, dimension = record.previous.shape
+    if record.centres is None or size <= 2 * (dimension + 1):
+        return 1.0
+    anomalies = centre(record.centres)[1]
+    curved = anomalies - frame_of(record.previous).projection(anomalies)
+    return jnp.minimum(_PER_CURVATURE * divide((curved**2).sum(0), (anomalies**2).sum(0)).max(), 1)
 
 
 class Reweighting(eqx.Module):

@@ -16,6 +16,7 @@ from .._base.compute import divide, matmul
 _RIDGES = 10.0 ** np.arange(-9, 3.1, 0.5)
 # Below 1 a stochastic EnKF's smoother is worse than its filter on Lorenz-96. Above 3 all gain less.
 _DAMPING = 2.0
+_ROUNDINGS = 64
 
 
 def _ridge(squares: Float[Array, "rank"], explained: Float[Array, "rank targets"], rest: Array, size: int) -> Array:
@@ -28,9 +29,14 @@ def _ridge(squares: Float[Array, "rank"], explained: Float[Array, "rank targets"
 
 
 def gain(
-    predictors: Float[Array, "members inputs"], targets: Float[Array, "members targets"]
+    predictors: Float[Array, "members inputs"],
+    targets: Float[Array, "members targets"],
+    most_missed: Array | float = 1.0,
 ) -> tuple[Float[Array, "inputs rank"], Float[Array, "rank targets"]]:
-    """Two factors of the regression between anomalies. The predictors should be standardised."""
+    """Two factors of the regression between anomalies. The predictors should be standardised.
+
+    `most_missed` caps the share of a target's variance that counts as the fit's error, and so the damping.
+    """
     size, inputs = predictors.shape
     if inputs > 2 * size:
         squares, u = linalg.eigh(matmul(predictors, predictors.T))
@@ -48,7 +54,7 @@ def gain(
     kept = values[:, None] ** 2 / (values[:, None] ** 2 + ridge[None])
     leverage = matmul(u**2, kept) + 1 / size
     missed = (((unit - matmul(u, kept * projected)) / jnp.maximum(1 - leverage, 1e-4)) ** 2).mean(0)
-    ridge += _DAMPING * jnp.minimum(missed, 1) * (values**2).sum() / size
+    ridge += _DAMPING * jnp.minimum(missed, most_missed) * (values**2).sum() / size
     return v, values[:, None] / (values[:, None] ** 2 + ridge[None]) * projected * scale
 
 
@@ -71,7 +77,11 @@ def corrected(
     """
     shift = smoothed.mean(0, keepdims=True)
     residual, later = anomalies - fitted, smoothed - shift
-    before, unexplained = (anomalies**2).sum(0), (residual * (anomalies + fitted)).sum(0)
+    before, shrinkage = (anomalies**2).sum(0), 2 * (residual * fitted).sum(0)
+    # After a vague start, rounding in this term would outweigh the whole smoothed variance.
+    unexplained = (residual**2).sum(0) + jnp.where(
+        jnp.abs(shrinkage) > _ROUNDINGS * jnp.finfo(before.dtype).eps * before, shrinkage, 0
+    )
     wanted = jnp.minimum(jnp.maximum(unexplained, 0) + (later**2).sum(0), before)
     joined = residual + later
     return shift + joined * jnp.sqrt(divide(wanted, (joined**2).sum(0)))[None]
