@@ -47,10 +47,13 @@ def quantiles(
         return low + (ranks - jnp.floor(ranks))[:, None] * (high - low)
     shares = jnp.broadcast_to(jax.nn.softmax(log_weights)[:, None], members.shape)
     ordered, shares = jax.lax.sort((members, shares), dimension=0, is_stable=False)
-    above, width = jnp.cumsum(shares, 0), 1 / jnp.minimum(effective_size(log_weights), 1e4)
+    above, widest = jnp.cumsum(shares, 0), 1 / jnp.minimum(effective_size(log_weights), 1e4)
 
     def at(level: Array) -> Array:
         """The mean of the members that fall within one effective member's width of the level."""
+        # Light members reach further into the tails than the effective number says.
+        tail = jnp.minimum(level, 1 - level)
+        width = jnp.maximum(jnp.minimum(tail / (1 - tail), widest), 1 / min(size, 1e4))
         start = jnp.clip(level * (1 + width) - width, 0, 1 - width)
         overlap = jnp.maximum(jnp.minimum(above, start + width) - jnp.maximum(above - shares, start), 0)
         heaviest = jnp.take_along_axis(ordered, overlap.argmax(0)[None], 0)
