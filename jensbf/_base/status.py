@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import functools
+import operator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,8 +14,8 @@ from jaxtyping import Array, Bool, Int
 
 from .checks import is_traced
 from .compute import where_needed
+from .doubts import MESSAGES, History
 from .layout import Layout
-from .narrowing import USE_64_BITS
 from .warnings import warn
 
 _REMEDIES = {
@@ -90,6 +92,9 @@ class Status(eqx.Module):
         coarse: the first cycle in which the dtype could not resolve the noise, or -1.
         depleted: a flat coordinate that is left with a handful of distinct values, or -1.
         thinned: from `smooth`, the last cycle whose estimate rests on a few ancestors, or -1.
+        lost: the cycle by which the observations had long been too far from the forecasts, or -1.
+        wide: the cycle by which they had long been far nearer than the spread says, or -1.
+        truncated: the members that the outermost of `quantiles=` needs, if there are fewer, or -1.
     """
 
     cycle: Int[Array, "*batch"]
@@ -101,6 +106,9 @@ class Status(eqx.Module):
     _details: Details = eqx.field(default_factory=Details, repr=False)
     _layout: Layout | None = eqx.field(static=True, default=None, repr=False)
     _inputs: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
+    lost: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    wide: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    truncated: Int[Array, "*batch"] = eqx.field(default_factory=_none)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -109,7 +117,7 @@ class Status(eqx.Module):
     @property
     def trusted(self) -> Bool[Array, "*batch"]:
         """Whether the run succeeded with nothing to warn of."""
-        return self.ok & (self.collapsed < 0) & (self.coarse < 0) & (self.depleted < 0) & (self.thinned < 0)
+        return functools.reduce(operator.and_, (field < 0 for field in self._doubts().values()), self.ok)
 
     @property
     def stage(self) -> str | np.ndarray:
@@ -150,38 +158,20 @@ class Status(eqx.Module):
     @property
     def warnings(self) -> list[str]:
         """Why the answer may be wrong although it is finite, for the first run of each kind."""
-        collapsed, coarse, depleted, thinned = (
-            next((int(index) for index in np.ravel(field) if index >= 0), None)
-            for field in (self.collapsed, self.coarse, self.depleted, self.thinned)
-        )
-        found = []
-        if collapsed is not None:
-            found.append(
-                f"The weights collapsed, first at cycle {collapsed}, or the members could not follow them. Either the "
-                "effective sample size fell to a few members, or the spread is far below the error that the "
-                "innovations show, or the observation lay far beyond every member, or LocalParticleFilter moved apart "
-                "coordinates that are tied together. So the spread, the means and the log-likelihood may be far off. "
-                "Use more members, a narrower initial ensemble or a proposal, or a filter such as HybridBridge. "
-                "`result.ess` shows every cycle."
-            )
-        if coarse is not None:
-            found.append(
-                f"From cycle {coarse}, values are too far from 0 for {getattr(self._layout, 'dtype', 'float32')} to "
-                f"resolve their noise, or to count them exactly. Subtract a reference value, or {USE_64_BITS}."
-            )
-        if depleted is not None:
-            found.append(
-                f"Resampling has left {self._name(depleted)} with a handful of distinct values, so its spread has "
-                "collapsed and means nothing. Give it noise or `jitter=`, or estimate a fixed parameter with `infer`."
-            )
-        if thinned is not None:
-            found.append(
-                f"Few ancestors are left at cycle {thinned} and maybe earlier, "
-                "so the smoothed spread is too narrow there "
-                "(see `.ess`). Use a shorter `lag=`, more members, or dynamics with a density: noise in every "
-                "coordinate, or `Dynamics(sample, log_prob=...)`."
-            )
-        return found
+        fields, dtype = self._doubts(), getattr(self._layout, "dtype", "float32")
+        # A lost run may blow up, and then more bits are no cure.
+        lost, coarse = np.asarray(fields["lost"]), np.asarray(fields["coarse"])
+        fields["coarse"] = np.where((lost >= 0) & (lost < coarse), -1, coarse)
+        found = {name: next((int(at) for at in np.ravel(field) if at >= 0), None) for name, field in fields.items()}
+        return [
+            MESSAGES[name].format(at=at, name=self._name(at) if name == "depleted" else None, dtype=dtype)
+            for name, at in found.items()
+            if at is not None
+        ]
+
+    def _doubts(self) -> dict[str, Any]:
+        # A status that an earlier release pickled lacks the newer fields.
+        return {name: getattr(self, name, -1) for name in MESSAGES}
 
     def _name(self, coordinate: Any) -> str:
         return f"coordinate {coordinate}" if self._layout is None else self._layout.describe(int(coordinate))
@@ -198,6 +188,10 @@ def first_failure(finite: list[Array]) -> Int[Array, ""]:
 def status_of(cycle: Any, finite: list[Array]) -> Status:
     code = first_failure(finite)
     return Status(jnp.where(code == 0, -1, cycle).astype(jnp.int32), code)
+
+
+def with_history(status: Status, history: History) -> Status:
+    return dataclasses.replace(status, **history.by_name())
 
 
 def success() -> Status:

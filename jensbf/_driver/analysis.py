@@ -2,26 +2,28 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
+from .._base import doubts
 from .._base.arrays import cast
-from .._base.compute import any_of_each, where_needed
+from .._base.compute import any_of_each, matmul, where_needed
 from .._base.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
 from .._base.user_functions import constrained
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
+from .._problem.noise import Noise
 from .._problem.observations import Likelihood, Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
-from . import doubts, sensors
+from . import sensors
 from .result import State
 
 
@@ -34,13 +36,26 @@ def _spoilt(members: Array, log_weights: Array | None) -> Bool[Array, "state"]:
     return ~jnp.isfinite(weights.moments(members, log_weights)[1])
 
 
+def coarse_state(mean: Array, std: Array, noise: Noise | None, layout: Layout) -> Bool[Array, "state"]:
+    """Rounding swallows the model's noise, or an integer is too large to be held exactly."""
+    coarse = layout.integers & doubts.coarse(mean, 1.4) if layout.has_integers else jnp.zeros(mean.shape, bool)
+    return coarse if noise is None else coarse | doubts.coarse(mean, noise.std, std)
+
+
 class Verdict(eqx.Module):
-    """How one analysis went: a `Status` code, the first member that is not finite, and the doubts."""
+    """How one analysis went: a `Status` code, the first member that is not finite, and the signs for doubt."""
 
     code: Int[Array, ""]
     member: Int[Array, ""] | None
-    collapsed: Bool[Array, ""]
-    coarse: Bool[Array, ""]
+    signs: doubts.Signs
+
+
+class Innovation(NamedTuple):
+    """How far each reading lay from the forecast, with the spread and the noise that should explain it."""
+
+    innovation: Float[Array, "obs"]
+    predicted_std: Float[Array, "obs"]
+    noise_std: Float[Array, "obs"]
 
 
 class Analyzer(eqx.Module):
@@ -65,57 +80,33 @@ class Analyzer(eqx.Module):
         step: Step | None = None,
     ) -> tuple[Analysis, dict, Verdict]:
         """From a flat forecast: the analysis, the innovation with its spreads, and the verdict."""
-        members = self.split(state.ensemble)
-        evidence = Evidence(self.observation, y, inputs, self.layout)
-        predicted, sound = None, jnp.isfinite(evidence.y)
-        innovation: dict[str, Any] = dict.fromkeys(("innovation", "predicted_std", "noise_std"))
-        if not isinstance(self.observation, Likelihood):
-            predicted = evidence.predict(members)
-            mean, std = weights.moments(predicted, state.log_weights)
-            assert evidence.std is not None
-            sound &= jnp.isfinite(mean) & jnp.isfinite(evidence.std)
-            parts = {"innovation": y.ravel() - mean, "predicted_std": std, "noise_std": evidence.std}
-            innovation = {
-                name: jnp.where(evidence.observed, part, jnp.nan).reshape(y.shape) for name, part in parts.items()
-            }
+        members, evidence = self.split(state.ensemble), Evidence(self.observation, y, inputs, self.layout)
+        predicted = None if isinstance(self.observation, Likelihood) else evidence.predict(members)
         forecast = Forecast(
             members, predicted, state.log_weights, state.memory, transition, self.layout, self.mesh, step
         )
-
+        innovation = _innovation(forecast, evidence)
+        observed, lost, unsound, coarse = _screened(forecast, evidence, innovation)
         filter, misplaced = sensors.located(self.filter, inputs, evidence.observed)
-        # Traced once here, since the shapes of the skipped update depend on it.
-        update = jax.jit(lambda: self._update(filter, forecast, evidence, key))
-        skipped = _unchanged(forecast, jax.eval_shape(update))
-        forecast_moments = weights.moments(members, state.log_weights)
-        noise = None if transition is None else transition.noise
-        observed, unsound, coarse_data, lost, coarse_state = any_of_each(
-            evidence.observed,
-            ~sound,
-            doubts.coarse_data(evidence),
-            ~jnp.isfinite(forecast_moments[1]),
-            doubts.coarse_state(*forecast_moments, noise, self.layout),
-        )
-        analysis = where_needed(observed, update, skipped)
+        analysis = self._update_if(observed, filter, forecast, evidence, key)
 
-        usable = ~unsound & ~jnp.isneginf(analysis.log_likelihood) & (misplaced == 0)
-        if predicted is None:
-            usable &= jnp.isfinite(analysis.log_likelihood)
-        assert analysis.ess is not None
-        if analysis.moments is None:
-            spoilt = _spoilt(analysis.members, analysis.log_weights)
-        else:
-            mean, std = analysis.moments
-            spoilt = ~jnp.isfinite(((analysis.members - mean[None]) ** 2).sum(0) + std)
-        stages = [~lost, usable, ~any_of_each(spoilt)[0] & jnp.isfinite(analysis.log_likelihood + analysis.ess)]
+        stages = [~lost, ~unsound & (misplaced == 0) & _is_possible(analysis, evidence), _is_finite(analysis)]
         member = None
         if self.constrain is not None:
-            analysis = dataclasses.replace(analysis, members=self.constrained(analysis.members, inputs), moments=None)
+            bounded = self.constrained(analysis.members, inputs)
+            analysis = dataclasses.replace(analysis, members=bounded, moments=None, _unconstrained=analysis.members)
             stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        collapsed = observed & doubts.collapsed(analysis.ess, len(members))
-        if analysis.collapsed is not None:
-            collapsed |= analysis.collapsed
-        return analysis, innovation, Verdict(first_failure(stages), member, collapsed, coarse_data | coarse_state)
+        votes = None if innovation is None else _votes(innovation, forecast, evidence)
+        signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
+        return analysis, _reported(innovation, evidence), Verdict(first_failure(stages), member, signs)
+
+    def _update_if(
+        self, observed: Array, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray
+    ) -> Analysis:
+        # Traced once here, since the shapes of the skipped update depend on it.
+        update = jax.jit(lambda: self._update(filter, forecast, evidence, key))
+        return where_needed(observed, update, _unchanged(forecast, jax.eval_shape(update)))
 
     def _update(self, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         analysis = filter.update(forecast, evidence, key)
@@ -131,6 +122,66 @@ class Analyzer(eqx.Module):
 
     def constrained(self, members: Array, inputs: tuple) -> Array:
         return constrained(self.constrain, members, inputs, self.layout)
+
+
+def _innovation(forecast: Forecast, evidence: Evidence) -> Innovation | None:
+    if forecast.predicted is None or evidence.std is None:
+        return None
+    mean, std = weights.moments(forecast.predicted, forecast.log_weights)
+    return Innovation(evidence.y - mean, std, evidence.std)
+
+
+def _reported(innovation: Innovation | None, evidence: Evidence) -> dict[str, Array | None]:
+    if innovation is None:
+        return dict.fromkeys(Innovation._fields)
+    parts, shape = innovation._asdict().items(), evidence.as_given.shape
+    return {name: jnp.where(evidence.observed, part, jnp.nan).reshape(shape) for name, part in parts}
+
+
+def _screened(forecast: Forecast, evidence: Evidence, innovation: Innovation | None) -> tuple[Array, ...]:
+    """Whether anything was observed, the forecast is not finite, the readings are not, and the dtype is too coarse."""
+    mean, std = weights.moments(forecast.members, forecast.log_weights)
+    noise = None if forecast.transition is None else forecast.transition.noise
+    sound, coarse_readings = jnp.isfinite(evidence.y), jnp.zeros_like(evidence.observed)
+    if innovation is not None:
+        sound &= jnp.isfinite(innovation.innovation) & jnp.isfinite(innovation.noise_std)
+        coarse_readings = doubts.coarse(evidence.y, innovation.noise_std / 2)
+    observed, lost, unsound, coarse_data, coarse_members = any_of_each(
+        evidence.observed, ~jnp.isfinite(std), ~sound, coarse_readings, coarse_state(mean, std, noise, forecast.layout)
+    )
+    return observed, lost, unsound, coarse_data | coarse_members
+
+
+def _is_possible(analysis: Analysis, evidence: Evidence) -> Bool[Array, ""]:
+    """Whether the data has a likelihood. That of a `Likelihood` is the user's own, so NaN in it counts here too."""
+    return jnp.isfinite(analysis.log_likelihood) if evidence.std is None else ~jnp.isneginf(analysis.log_likelihood)
+
+
+def _is_finite(analysis: Analysis) -> Bool[Array, ""]:
+    assert analysis.ess is not None
+    if analysis.moments is None:
+        spoilt = _spoilt(analysis.members, analysis.log_weights)
+    else:
+        mean, std = analysis.moments
+        spoilt = ~jnp.isfinite(((analysis.members - mean[None]) ** 2).sum(0) + std)
+    return ~any_of_each(spoilt)[0] & jnp.isfinite(analysis.log_likelihood + analysis.ess)
+
+
+def _has_collapsed(analysis: Analysis, members: int) -> Bool[Array, ""]:
+    assert analysis.ess is not None
+    few = doubts.collapsed(analysis.ess, members)
+    return few if analysis.collapsed is None else few | analysis.collapsed
+
+
+def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence) -> Float[Array, "2"]:
+    """A cycle's readings share the forecast's error, so together they have one vote."""
+    assert forecast.predicted is not None
+    (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
+    distances = jnp.abs(forecast.predicted - (evidence.y - miss)[None])
+    deviation = distances.mean(0) if forecast.log_weights is None else matmul(jnp.exp(forecast.log_weights), distances)
+    count, tails = jnp.maximum(present.sum(), 1), noise * evidence.observation._tail_width
+    each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise)])
+    return matmul(each, present) / count
 
 
 def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:

@@ -9,28 +9,28 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks
+from .._base import checks, doubts
 from .._base.arrays import cast
 from .._base.devices import entry_point, place
 from .._base.draws import stream_key
 from .._base.inputs import check_narrowing, prepare_inputs
-from .._base.status import Details, Status, report, success
+from .._base.status import Details, Status, report, with_history
 from .._base.tracing import template
 from .._problem.binding import inputs_read
 from .._problem.evidence import Evidence
 from .._problem.model import Model, check_observation
 from .._problem.observations import Observation
 from ..filters import AbstractFilter, Proposal
-from . import diagnosis, doubts, loop, sensors
+from . import diagnosis, loop, sensors
 from .analysis import Analyzer
-from .cycle import Progress, advance_status
+from .cycle import Progress, lone_status
 from .prepare import Setup, prepare_analysis, prepare_run
 from .result import Result, State
 from .series import read_observation
 
 
-def final_status(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> Status:
-    """With its causes and doubts. `data` begins at `first_cycle`, and holds the failed cycle if there is one."""
+def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> dict[str, Any]:
+    """A result's state, status and levels. `data` begins at `first_cycle`, and holds any cycle that failed."""
     layout, state, status = setup.cycle.analyzer.layout, progress.state, progress.status
 
     def find() -> Details:
@@ -54,15 +54,18 @@ def final_status(setup: Setup, progress: Progress, data: tuple, first_cycle: Any
         ]
         return diagnosis.by_stage(status.code, stages, inputs, len(forecast.ensemble))
 
-    if setup.cycle.analyzer.filter.resamples:
-        status = dataclasses.replace(status, depleted=doubts.depleted(setup.progress.state.ensemble, state.ensemble))
-    return diagnosis.explain(status, find, layout, data[1])
+    filter, history, levels = setup.cycle.analyzer.filter, state._history, setup.cycle.levels
+    if filter.resamples:
+        history = history.including(depleted=doubts.depleted(setup.progress.state.ensemble, state.ensemble))
+    truncated = doubts.truncated(levels, getattr(filter, "samples", None) or setup.problem.members)
+    judged = dataclasses.replace(with_history(status, history), truncated=truncated)
+    judged = diagnosis.explain(judged, find, layout, data[1])
+    return loop.on_device({"state": dataclasses.replace(state, _history=history), "status": judged, "levels": levels})
 
 
 def result_of(setup: Setup, progress: Progress, outputs: dict) -> Result:
-    status = final_status(setup, progress, setup.data, setup.progress.state.cycle)
-    fields = outputs | {"state": progress.state, "status": status, "levels": setup.cycle.levels}
-    return Result(**loop.on_device(fields), _labels=setup.labels)
+    end = ending(setup, progress, setup.data, setup.progress.state.cycle)
+    return Result(**loop.on_device(outputs), **end, _labels=setup.labels)
 
 
 @entry_point
@@ -121,7 +124,7 @@ class _Once(eqx.Module):
         state = dataclasses.replace(state, ensemble=layout.flatten(state.ensemble))
         analysis, _, verdict = analyzer(state, y, inputs, stream_key(key, b"once"))
         members = jnp.where(verdict.code == 0, analysis.members, jnp.nan)
-        status = advance_status(success(), state.cycle, verdict)
+        status = lone_status(state.cycle, verdict)
         return layout.unflatten(members), status, jnp.isneginf(analysis.log_likelihood), verdict.member
 
 

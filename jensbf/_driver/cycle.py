@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base.arrays import cast
+from .._base.doubts import History
 from .._base.draws import fold_in, split, stream_key
-from .._base.status import Status
+from .._base.status import Status, success, with_history
 from .._base.user_functions import call
 from .._problem.dynamics import Transition
 from ..filters import Analysis, Step
@@ -22,7 +23,7 @@ from .result import Snapshot, State
 
 
 class Progress(eqx.Module):
-    """What a loop carries. `member` is the one that a constraint made non-finite."""
+    """What a loop carries. Its doubts are in `state`, and `member` is the one that a constraint made non-finite."""
 
     state: State
     status: Status
@@ -31,7 +32,10 @@ class Progress(eqx.Module):
 
 
 class Record(eqx.Module):
-    """What a smoother needs of one cycle, as flat arrays. `ancestors` index `origins`."""
+    """What a smoother needs of one cycle, as flat arrays. `ancestors` index `origins`.
+
+    `displacement` is what `constrain` added to the analysis.
+    """
 
     previous: Float[Array, "members state"]
     previous_log_weights: Float[Array, "members"] | None
@@ -41,6 +45,7 @@ class Record(eqx.Module):
     inputs: tuple
     origins: Float[Array, "members state"]
     cycle: Int[Array, ""]
+    displacement: Float[Array, "members state"] | None
 
 
 def equal_log_weights(size: int, dtype: Any) -> Float[Array, "size"]:
@@ -51,16 +56,19 @@ def blank(leaf: Array) -> Array:
     return jnp.full_like(leaf, jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0)
 
 
-def advance_status(status: Status, cycle: Array, verdict: Verdict) -> Status:
-    """The first failure and the first of each doubt are kept."""
-    good = status.ok & (verdict.code == 0)
+def advance_status(status: Status, cycle: Array, code: Array) -> Status:
+    """The first failure is kept."""
     return dataclasses.replace(
         status,
-        cycle=jnp.where(status.ok & ~good, cycle, status.cycle),
-        code=jnp.where(status.ok, verdict.code, status.code),
-        collapsed=jnp.where(good & verdict.collapsed & (status.collapsed < 0), cycle, status.collapsed),
-        coarse=jnp.where(good & verdict.coarse & (status.coarse < 0), cycle, status.coarse),
+        cycle=jnp.where(status.ok & (code != 0), cycle, status.cycle),
+        code=jnp.where(status.ok, code, status.code),
     )
+
+
+def lone_status(cycle: Array, verdict: Verdict) -> Status:
+    """Of one step that has no past."""
+    history = History.clean().after(jnp.where(verdict.code == 0, cycle, -1), verdict.signs)
+    return with_history(advance_status(success(), cycle, verdict.code), history)
 
 
 class Cycle(eqx.Module):
@@ -101,55 +109,48 @@ class Cycle(eqx.Module):
 
     def recorded(self, progress: Progress, data: tuple) -> tuple[Progress, dict, Record]:
         self, (y, inputs) = cast((self, data), self.analyzer.layout.dtype)
-        analyzer, layout, state, so_far = self.analyzer, self.analyzer.layout, progress.state, progress.status
-        y = jnp.where(so_far.ok, y, jnp.nan)  # A failed run skips its remaining analyses.
-        forecast, transition, step, key = self.forecast(state, inputs)
-        analysis, innovation, verdict = analyzer(forecast, y, inputs, key, transition, step)
+        y = jnp.where(progress.status.ok, y, jnp.nan)  # A failed run skips its remaining analyses.
+        forecast, transition, step, key = self.forecast(progress.state, inputs)
+        analysis, innovation, verdict = self.analyzer(forecast, y, inputs, key, transition, step)
         size = len(forecast.ensemble)
         if len(analysis.members) < size:
             raise ValueError(f"Got {len(analysis.members)} posterior samples, expected at least the {size} members.")
+        progress = self._advanced(progress, analysis, verdict, size)
+        outputs = _unless_failed(self._summaries(forecast, analysis, inputs) | innovation, progress)
+        return progress, outputs, _record(forecast, transition, analysis)
 
+    def _advanced(self, progress: Progress, analysis: Analysis, verdict: Verdict, size: int) -> Progress:
+        """After a failure the state stays the last good one."""
+        state, layout, log_weights = progress.state, self.analyzer.layout, analysis.log_weights
+        if log_weights is None and state.log_weights is not None:
+            log_weights = equal_log_weights(size, layout.dtype)
+        members = layout.unflatten(self.analyzer.split(analysis.members[:size]))
+        history = state._history.after(state.cycle, verdict.signs)
+        advanced = State(members, log_weights, analysis.memory, state.cycle + 1, history)
+        status = advance_status(progress.status, state.cycle, verdict.code)
+        return Progress(
+            jax.tree.map(lambda new, old: jnp.where(status.ok, new, old), advanced, state),
+            status,
+            progress.impossible | jnp.isneginf(analysis.log_likelihood),
+            progress.member
+            if verdict.member is None
+            else jnp.where(progress.status.ok, verdict.member, progress.member),
+        )
+
+    def _summaries(self, forecast: State, analysis: Analysis, inputs: tuple) -> dict:
         mean, std = analysis.moments or weights.moments(analysis.members, analysis.log_weights)
         forecast_mean, forecast_std = weights.moments(forecast.ensemble, forecast.log_weights)
-        status = advance_status(so_far, state.cycle, verdict)
-        impossible = progress.impossible | jnp.isneginf(analysis.log_likelihood)
-
         flat = {"mean": mean, "std": std, "forecast_mean": forecast_mean, "forecast_std": forecast_std}
         if self.levels is not None:
             flat["quantiles"] = weights.quantiles(analysis.members, self.levels, analysis.log_weights)
-        outputs = (
-            {"quantiles": None}
-            | {name: layout.real.unflatten(value) for name, value in flat.items()}
-            | {
-                **innovation,
-                "log_likelihood": analysis.log_likelihood,
-                "ess": analysis.ess,
-                "diagnostics": analysis.diagnostics,
-                "saved": self.saved(forecast.ensemble, analysis, inputs),
-            }
-        )
-        outputs = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf, blank(leaf)), outputs)
-        outputs["log_likelihood"] = jnp.where(impossible, -jnp.inf, outputs["log_likelihood"])
-
-        log_weights = analysis.log_weights
-        if log_weights is None and state.log_weights is not None:
-            log_weights = equal_log_weights(size, layout.dtype)
-        members = analyzer.split(analysis.members[:size])
-        advanced = State(layout.unflatten(members), log_weights, analysis.memory, state.cycle + 1)
-        state = jax.tree.map(lambda new, old: jnp.where(status.ok, new, old), advanced, state)
-        member = progress.member if verdict.member is None else jnp.where(so_far.ok, verdict.member, progress.member)
-        ancestors = None if analysis.ancestors is None else analysis.ancestors[:size]
-        record = Record(
-            transition.previous,
-            forecast.log_weights,
-            forecast.ensemble,
-            transition.centres,
-            ancestors,
-            inputs,
-            forecast.ensemble if analysis._origins is None else analysis._origins,
-            forecast.cycle,
-        )
-        return Progress(state, status, impossible, member), outputs, record
+        return {
+            "quantiles": None,
+            **{name: self.analyzer.layout.real.unflatten(value) for name, value in flat.items()},
+            "log_likelihood": analysis.log_likelihood,
+            "ess": analysis.ess,
+            "diagnostics": analysis.diagnostics,
+            "saved": self.saved(forecast.ensemble, analysis, inputs),
+        }
 
     def saved(self, forecast: Array, analysis: Analysis, inputs: tuple) -> PyTree:
         layout, log_weights = self.analyzer.layout, analysis.log_weights
@@ -159,3 +160,23 @@ class Cycle(eqx.Module):
         if self.pick is not None:
             return jax.tree.map(jnp.asarray, call("save", self.pick, snapshot, inputs=inputs))
         return {name: getattr(snapshot, name) for name in self.saved_names} or None
+
+
+def _unless_failed(outputs: dict, progress: Progress) -> dict:
+    outputs = jax.tree.map(lambda leaf: jnp.where(progress.status.ok, leaf, blank(leaf)), outputs)
+    return outputs | {"log_likelihood": jnp.where(progress.impossible, -jnp.inf, outputs["log_likelihood"])}
+
+
+def _record(forecast: State, transition: Transition, analysis: Analysis) -> Record:
+    size = len(forecast.ensemble)
+    return Record(
+        transition.previous,
+        forecast.log_weights,
+        forecast.ensemble,
+        transition.centres,
+        None if analysis.ancestors is None else analysis.ancestors[:size],
+        transition.inputs,
+        forecast.ensemble if analysis._origins is None else analysis._origins,
+        forecast.cycle,
+        None if analysis._unconstrained is None else (analysis.members - analysis._unconstrained)[:size],
+    )

@@ -11,19 +11,21 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import weights
 from .._base.arrays import cast
+from .._base.doubts import History, Signs
 from .._base.draws import fold_in, split, stream_key
 from .._base.inputs import check_narrowing
 from .._base.layout import Layout
-from .._base.status import Details, Status, first_failure, success
+from .._base.status import Details, Status, first_failure, success, with_history
 from .._base.tracing import template
 from .._base.user_functions import call_for_array, freeze
 from .._problem import binding
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence, draw_observations
 from .._problem.observations import Likelihood
-from . import diagnosis, doubts, loop
-from .analysis import Verdict, finite
+from . import diagnosis, loop
+from .analysis import Verdict, coarse_state, finite
 from .cycle import advance_status, blank
+from .result import State
 
 
 def bind_free(dynamics: Any, layout: Layout, inputs: tuple, key: PRNGKeyArray, axes: Any = None) -> tuple[Any, Layout]:
@@ -48,6 +50,7 @@ class Free(eqx.Module):
     members: Array
     cycle: Array
     status: Status
+    history: History
 
 
 class FreeCycle(eqx.Module):
@@ -92,23 +95,22 @@ class FreeCycle(eqx.Module):
                 lambda leaf, other: jnp.where(jnp.isnan(leaf) & ~jnp.isnan(other), 0, leaf), readings, elsewhere
             )
         code = first_failure([finite(members), finite((readings, 0.0))])
-        status = advance_status(carry.status, carry.cycle, free_verdict(code, transition, members))
+        status, signs = advance_status(carry.status, carry.cycle, code), free_verdict(code, transition, members).signs
+        history = carry.history.after(jnp.where(status.ok, carry.cycle, -1), signs)
         outputs = jax.tree.map(lambda leaf: jnp.where(status.ok, leaf, blank(leaf)), outputs)
-        return Free(jnp.where(status.ok, members, carry.members), carry.cycle + 1, status), outputs
+        return Free(jnp.where(status.ok, members, carry.members), carry.cycle + 1, status, history), outputs
 
 
 def free_verdict(code: Array, transition: Transition, members: Array) -> Verdict:
     mean, std = weights.moments(members) if len(members) > 1 else (members[0], jnp.zeros_like(members[0]))
-    coarse = doubts.coarse_state(mean, std, transition.noise, transition.layout)
-    return Verdict(code, None, jnp.array(False), coarse.any())
+    return Verdict(code, None, Signs(coarse_state(mean, std, transition.noise, transition.layout).any()))
 
 
-def run_free(
-    step: FreeCycle, members: Array, first: Any, cycles: int, inputs: tuple, mesh: Any = None
-) -> tuple[dict, Status]:
-    layout, data = step.layout, (np.zeros(cycles, bool), inputs)
+def run_free(step: FreeCycle, state: State, cycles: int, inputs: tuple, mesh: Any = None) -> tuple[dict, Status]:
+    """From a state with flat members."""
+    layout, data, first = step.layout, (np.zeros(cycles, bool), inputs), state.cycle
     check_narrowing(inputs, binding.inputs_read(step, inputs), layout.dtype, series=True)
-    start = Free(members, first, success())
+    start = Free(state.ensemble, first, success(), state._history)
     end, outputs = loop.run(loop.sealed(step, start, template(data, 1)), start, data, mesh)
 
     def find() -> Details:
@@ -125,4 +127,4 @@ def run_free(
             end.status.code, [diagnosis.of_forecast(transition, moved), observed], row, len(moved)
         )
 
-    return loop.on_device((outputs, diagnosis.explain(end.status, find, layout, inputs)))
+    return loop.on_device((outputs, diagnosis.explain(with_history(end.status, end.history), find, layout, inputs)))

@@ -1,5 +1,6 @@
 """Estimating the future."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import weights
-from .._base import checks
+from .._base import checks, doubts
 from .._base.devices import entry_point, keep_split, line_mesh
 from .._base.inputs import prepare_inputs
 from .._base.labels import Axis, Labels, axes_of
@@ -27,7 +28,7 @@ from . import loop
 from .estimates import Estimate, Prediction, summarise
 from .free import FreeCycle, bind_drawn, bind_free, run_free
 from .prepare import prepare_levels, read_ensemble
-from .result import Result, State
+from .result import Result, State, at_time_zero
 
 # A small ensemble draws each observation several times, so that the noise's own quantiles are sharp.
 _DRAWS, _MOST_VALUES = 2000, 2**21
@@ -131,11 +132,14 @@ def predict(
             dtype=layout.dtype,
         )
     layout = layout.with_land(ensemble)
-    first, log_weights = (start.cycle, start.log_weights) if isinstance(start, State) else (np.int32(0), None)
+    members = layout.flatten(ensemble)
+    state = dataclasses.replace(start, ensemble=members) if isinstance(start, State) else at_time_zero(members)
     observation, levels = bind_drawn(model.observation, layout, one_cycle, key), prepare_levels(quantiles)
-    step = _Ahead(dynamics, observation, key, layout, b"next", False, log_weights, levels, constrain, mesh)
-    outputs, status = run_free(step, layout.flatten(ensemble), first, cycles, inputs, mesh)
+    step = _Ahead(dynamics, observation, key, layout, b"next", False, state.log_weights, levels, constrain, mesh)
+    outputs, status = run_free(step, state, cycles, inputs, mesh)
+    status = dataclasses.replace(status, truncated=loop.on_device(doubts.truncated(levels, len(members))))
     shared = {"levels": loop.on_device(levels), "status": status, "_labels": labels}
     observations = outputs["observed"] and Estimate(**outputs["observed"], **shared)
-    prediction = Prediction(**outputs["state"], **shared, observations=observations, first_cycle=loop.on_device(first))
+    first = loop.on_device(state.cycle)
+    prediction = Prediction(**outputs["state"], **shared, observations=observations, first_cycle=first)
     return report(status, prediction, throw)

@@ -30,7 +30,7 @@ from ..filters._globals import with_globals
 from . import sensors
 from .analysis import Analyzer
 from .cycle import Cycle, Progress
-from .result import Snapshot, State
+from .result import Snapshot, State, at_time_zero
 from .series import read_series, shape_observations
 
 
@@ -169,7 +169,7 @@ def _first_state(
     log_weights: Any = np.full(size, -math.log(size), layout.dtype) if filter.weighted and series else None
     memory = jax.tree.map(lambda leaf: _in_dtype(leaf, layout.dtype), filter.init(problem))
     if not isinstance(start, State):
-        return State(ensemble, log_weights, memory, np.int32(0))  # type: ignore[arg-type]
+        return at_time_zero(ensemble, log_weights, memory)
     if shapes(start.memory) != shapes(memory) or (start.log_weights is None) != (log_weights is None):
         raise ValueError(
             f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. "

@@ -3,8 +3,11 @@
 from typing import Any
 
 import equinox as eqx
+import jax
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._base.doubts import History
 from .._base.labels import Labels
 from .._base.status import Status
 from .xarray import to_dataset
@@ -24,6 +27,8 @@ SUMMARIES = (
 class State(eqx.Module):
     """All that a run needs to go on: pass it in place of the ensemble, with the same key.
 
+    It also carries the run's doubts, into `predict` and into a run that goes on. One that you build has none.
+
     Attributes:
         ensemble: the members after the last good cycle.
         log_weights: their normalised log-weights, or None if the filter keeps them equal.
@@ -35,6 +40,17 @@ class State(eqx.Module):
     log_weights: Float[Array, "members"] | None
     memory: PyTree
     cycle: Int[Array, ""]
+    _history: History = eqx.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self._history is None:
+            # A State of axes or shardings is a prefix of a real one, whose history is batched as its cycle is.
+            real = any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(self.ensemble))
+            self._history = History.clean(np.shape(self.cycle)) if real else self.cycle  # type: ignore[assignment]
+
+
+def at_time_zero(ensemble: PyTree, log_weights: Any = None, memory: PyTree = None) -> State:
+    return State(ensemble, log_weights, memory, np.int32(0))  # type: ignore[arg-type]
 
 
 class Snapshot(eqx.Module):

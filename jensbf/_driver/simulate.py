@@ -4,7 +4,6 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base import checks
@@ -13,16 +12,16 @@ from .._base.devices import entry_point
 from .._base.draws import stream_key
 from .._base.inputs import check_narrowing, prepare_inputs
 from .._base.layout import Layout
-from .._base.status import Details, Status, first_failure, report, success
+from .._base.status import Details, Status, first_failure, report
 from .._problem import binding
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
 from .._problem.model import Model, check_dynamics
 from . import diagnosis, loop
 from .analysis import finite
-from .cycle import advance_status
+from .cycle import lone_status
 from .free import FreeCycle, bind_drawn, bind_free, free_verdict, run_free
 from .prepare import in_layout, read_ensemble
-from .result import State
+from .result import State, at_time_zero
 
 
 @entry_point
@@ -47,7 +46,7 @@ def simulate(
         raise TypeError("`simulate` must draw observations: got a Likelihood without `sample=`, expected one with it.")
     layout = layout.with_land(x0)
     step = FreeCycle(dynamics, observation, key, layout, b"true", model.observed_at_start)
-    outputs, status = run_free(step, layout.flatten(x0)[None], np.int32(0), cycles, inputs)
+    outputs, status = run_free(step, at_time_zero(layout.flatten(x0)[None]), cycles, inputs)
     return report(status, (outputs["truth"], outputs["ys"], *([] if throw else [status])), throw)
 
 
@@ -63,7 +62,7 @@ class _Forecast(eqx.Module):
     def __call__(self, ensemble: PyTree, key: PRNGKeyArray, inputs: tuple) -> tuple[PyTree, Status]:
         transition, members = self.move(ensemble, key, inputs)
         verdict = free_verdict(first_failure([finite(members)]), transition, members)
-        return self.layout.unflatten(members), advance_status(success(), jnp.int32(0), verdict)
+        return self.layout.unflatten(members), lone_status(jnp.int32(0), verdict)
 
 
 @entry_point

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks, memory
+from .._base import checks, doubts, memory
 from .._base.arrays import cast
 from .._base.devices import entry_point
 from .._base.status import Status, report
@@ -29,7 +29,6 @@ from .result import Result, State
 from .retracing import Retracing
 
 Method = Regression | Reweighting | Retracing
-_FEW_ANCESTORS = 20
 
 
 class _Smoother(eqx.Module):
@@ -40,7 +39,11 @@ class _Smoother(eqx.Module):
         return cast(self, self.cycle.analyzer.layout.dtype)
 
     def back(self, belief: Belief, link: dict) -> tuple[Belief, Array]:
-        (members, rest), ess = self.method.back(self.cycle, link, belief)
+        members, rest = belief
+        if (displacement := link["displacement"]) is not None:
+            # What `constrain` did to a member is no news of its past.
+            members -= displacement[rest] if isinstance(self.method, Retracing) else displacement
+        (members, rest), ess = self.method.back(self.cycle, link, (members, rest))
         if not isinstance(self.method, Reweighting):
             members = self.cycle.analyzer.constrained(members, link["earlier_inputs"])
         return (self.cycle.analyzer.split(members), rest), ess
@@ -61,7 +64,8 @@ class _Forward(_Smoother):
     def __call__(self, carry: tuple[Progress, Any], data: tuple) -> tuple[tuple, dict]:
         self, (progress, window) = self.typed(), carry  # type: ignore[assignment]
         progress, outputs, record = self.cycle.recorded(progress, data[:2])
-        link = self.method.link(self.cycle, record) | {"earlier_inputs": cast(data[2], record.previous.dtype)}
+        constraint = {"earlier_inputs": cast(data[2], record.previous.dtype), "displacement": record.displacement}
+        link = self.method.link(self.cycle, record) | constraint
         if window is None:
             return (progress, None), outputs | {"record": link}
         window = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, link)
@@ -110,8 +114,11 @@ def _rows(tree: PyTree, rows: slice) -> PyTree:
 
 
 @jax.jit
-def _judge(past: dict, status: Status, first_cycle: Array, few: Array, valid: Array) -> tuple[dict, Status]:
-    """Blank what a failure reached, and note a failure or a thinning of the backward pass itself."""
+def _judge(past: dict, status: Status, first_cycle: Array, members: Array, valid: Array) -> tuple[dict, Status]:
+    """Blank what a failure reached, and note a failure or a thinning of the backward pass itself.
+
+    `members` is 0 if the pass cannot thin them.
+    """
     cycles = first_cycle + jnp.arange(len(past["ess"]), dtype=jnp.int32)
     kept = status.ok | (cycles + valid < status.cycle)
     past = jax.tree.map(lambda leaf: jnp.where(kept.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, jnp.nan), past)
@@ -121,7 +128,7 @@ def _judge(past: dict, status: Status, first_cycle: Array, few: Array, valid: Ar
         status,
         cycle=jnp.where(broke, jnp.where(good, -1, cycles).max(), status.cycle),
         code=jnp.where(broke, 3, status.code),
-        thinned=jnp.where(past["ess"] < few, cycles, -1).max(),
+        thinned=jnp.where(doubts.thinned(past["ess"], members), cycles, -1).max(),
     )
 
 
@@ -162,10 +169,10 @@ def smooth(
         filtered, past = result_of(setup, *loop.run(step, setup.progress, setup.data, mesh)), None
     present = {name: getattr(filtered, name) for name in ("mean", "std", "quantiles", "ess")}
     past = present if past is None else _join(past, _rows(present, slice(-1, None)))
-    few = min(_FEW_ANCESTORS, setup.problem.members / 10) if reach and not isinstance(method, Regression) else 0
-    past, status = _judge(
-        past, filtered.status, setup.progress.state.cycle, cycle.analyzer.layout.dtype.type(few), np.int32(reach)
+    members = cycle.analyzer.layout.dtype.type(
+        0 if isinstance(method, Regression) or not reach else setup.problem.members
     )
+    past, status = _judge(past, filtered.status, setup.progress.state.cycle, members, np.int32(reach))
     return report(
         status, Smoothed(**past, levels=filtered.levels, status=status, _labels=setup.labels, filtered=filtered), throw
     )

@@ -52,6 +52,11 @@ class AbstractAdditiveObservation(eqx.Module):
     def _levels(self, inputs: tuple) -> tuple[Level, Level]:
         return self.std, None  # type: ignore[attr-defined]
 
+    @property
+    def _tail_width(self) -> Array | float:
+        """A factor on `std` that leaves at most about 2% of the noise beyond three of it."""
+        return 1.0
+
 
 class GaussianObservation(AbstractAdditiveObservation):
     """y = h(x) + Gaussian noise.
@@ -128,6 +133,10 @@ class StudentTObservation(AbstractAdditiveObservation):
     @property
     def _std_per_scale(self) -> Array:
         return jnp.sqrt(self.df / jnp.maximum(self.df - 2, 0.5))
+
+    @property
+    def _tail_width(self) -> Array:
+        return jnp.maximum(2.5 / self.df, 1) ** 2
 
     def log_density(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         df, gammaln = self.df, jax.scipy.special.gammaln

@@ -17,9 +17,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEAD = "state.npz"
-_OPTIONAL = ("['diagnostics']", ".memory", "['predicted_std']", "['noise_std']")
+_OPTIONAL = ("['diagnostics']", ".memory", "._history", "['predicted_std']", "['noise_std']")
 _KEPT = "It was left as it is. Give another path, or delete it to start afresh."
 
 

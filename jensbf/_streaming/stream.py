@@ -18,7 +18,7 @@ from .._base.status import report
 from .._base.tracing import template
 from .._base.warnings import warn
 from .._driver import loop, sensors
-from .._driver.assimilate import final_status
+from .._driver.assimilate import ending
 from .._driver.prepare import Setup, prepare_run
 from .._driver.result import SUMMARIES, Result, State
 from .._driver.series import shape_observations
@@ -89,8 +89,7 @@ class _Run:
         self.outputs.append(jax.device_get(self.kept(outputs)))
 
     def header(self) -> dict:
-        doubts = {name: int(getattr(self.progress.status, name)) for name in ("collapsed", "coarse")}
-        return {"cycles": self.done, "data": self.digest.value(), "doubts": doubts}
+        return {"cycles": self.done, "data": self.digest.value()}
 
     def resume(self, store: Checkpoint, header: dict, size: int, difference: str | None, force: bool) -> None:
         """Read past the cycles that the checkpoint covers, and check that they are the same."""
@@ -109,9 +108,9 @@ class _Run:
         if (mesh := self.setup.problem.mesh) is not None:
             split = place(state.ensemble, mesh, self.setup.cycle.analyzer.filter.split_axis)
             state = dataclasses.replace(state, ensemble=split)
-        doubts: dict[str, Any] = {name: np.int32(cycle) for name, cycle in header.get("doubts", {}).items()}
-        status = dataclasses.replace(self.progress.status, **doubts)
-        self.progress = loop.on_device(dataclasses.replace(self.progress, state=state, status=status))
+        # Format 2 kept its doubts in the header.
+        state = dataclasses.replace(state, _history=state._history.including(**header.get("doubts", {})))
+        self.progress = loop.on_device(dataclasses.replace(self.progress, state=state))
 
 
 @entry_point
@@ -183,9 +182,6 @@ def stream(
     if labels is not None and labels.time is not None:
         labels = labels.at(labels.time[: run.done])
     chunk_start = run.setup.progress.state.cycle + (run.done - len(run.data[0]))
-    status, levels = loop.on_device(
-        (final_status(run.setup, run.progress, run.data, chunk_start), run.setup.cycle.levels)
-    )
     absent: dict[str, Any] = dict.fromkeys((*SUMMARIES, "saved"))
-    result = Result(**(absent | joined), state=run.progress.state, status=status, _labels=labels, levels=levels)
-    return report(status, result, throw)
+    result = Result(**(absent | joined), **ending(run.setup, run.progress, run.data, chunk_start), _labels=labels)
+    return report(result.status, result, throw)

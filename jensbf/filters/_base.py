@@ -90,6 +90,8 @@ class Analysis(eqx.Module):
     diagnostics: dict[str, Array] = eqx.field(default_factory=dict)
     # For the smoother: the members that `ancestors` point at, if they may not be the forecast's.
     _origins: Float[Array, "members state"] | None = eqx.field(default=None, repr=False)
+    # For the smoother too: the members before `constrain`, if there is one.
+    _unconstrained: Float[Array, "samples state"] | None = eqx.field(default=None, repr=False)
 
 
 class AbstractFilter(eqx.Module):

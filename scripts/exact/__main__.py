@@ -1,4 +1,4 @@
-"""The default EnSBF against exact answers. Prints the tables of docs/ensbf.md.
+"""Filters against exact answers and true states. Prints the figures of docs/ensbf.md and docs/doubts.md.
 
 python scripts/exact [NAME ...]
 """
@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError
 import cholera
 import jax
 import numpy as np
+import twins
 from linear_problems import SAVED, carbon_dioxide, is_right, random_linear
 from nonlinear_problems import FAMILIES
 
@@ -100,7 +101,14 @@ def dhaka() -> None:
         )
 
 
-STUDIES = {study.__name__: study for study in (linear, nonlinear, co2, dhaka)}
+def lost() -> None:
+    ratios, trusted = np.array(list(twins.outcomes(jax.random.key(REPORTING_SEED)))).T
+    for least, most in ((0, 1.5), (1.5, 3), (3, np.inf)):
+        chosen = trusted[(ratios > least) & (ratios <= most)]
+        print(f"error over spread from {least} to {most}: {len(chosen)} runs, {(chosen == 0).sum()} warned or failed")
+
+
+STUDIES = {study.__name__: study for study in (linear, nonlinear, co2, dhaka, lost)}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(STUDIES)}; all by default")
 names = parser.parse_args().names or list(STUDIES)

@@ -208,3 +208,22 @@ def test_an_observation_at_time_zero(filter, key, rng):
     model = jb.Model(dynamics, jb.GaussianObservation(lambda x, dt: x, std=1), observed_at_start=True)
     result = jb.assimilate(filter, model, [1.0, None], rng.normal(size=3000), key=key, inputs=[np.nan, 2])
     np.testing.assert_allclose([result.mean, result.std**2], [[0.5, 2.5], [0.5, 4.5]], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", some_slow(["ParticleFilter", "EnSBF", "EnKF"], "ParticleFilter"))
+def test_a_later_constraint_is_no_news_of_the_past(name, key, rng):
+    model = jb.Model(jb.GaussianDynamics(lambda x, u: x - u, std=0.5), jb.GaussianObservation(lambda x, u: x, std=1))
+    options = {"key": key, "inputs": np.array([0.0, 4.0]), "constrain": lambda x, u: jnp.maximum(x, 0)}
+    past = jb.smooth(FILTERS[name], model, [2.5, None], rng.normal(2.5, 0.5, 2000), **options)
+    np.testing.assert_allclose([past.mean[0], past.std[0]], [2.5, 3**-0.5], atol=0.05)
+
+
+def test_regression_smooths_a_trend_from_a_vague_start(key, rng):
+    step, noise = np.array([[1.0, 1], [0, 1]]), np.array([0.3, 0.05])
+    ys = np.where(np.arange(40) < 10, np.nan, 5 + np.arange(40) + rng.normal(size=40))
+    model = jb.Model(jb.GaussianDynamics(jnp.cumsum, std=noise[::-1]), jb.GaussianObservation(lambda x: x[1], std=1))
+    past = jb.smooth(jb.ETKF(), model, ys, rng.normal(0, 1000, (1000, 2)), key=key)
+    mean, std = rts(
+        ys[:, None], np.zeros(2), 1e6 * np.eye(2), step.T, np.diag(noise[::-1] ** 2), np.eye(2)[1:], np.eye(1)
+    )
+    assert abs((past.mean - mean) / std).max() < 0.5 and abs(past.std / std - 1).max() < 0.2

@@ -49,6 +49,7 @@ def test_chunks_iterators_and_a_grown_series_equal_one_scan(key, tmp_path, capsy
         )
 
 
+@pytest.mark.filterwarnings("ignore:The filter had lost the signal")
 def test_inputs_from_an_iterator(key):
     model = jb.Model(
         jb.GaussianDynamics(lambda x, u: x + u["push"], std=0.5), jb.GaussianObservation(lambda x, u: x, std=1)

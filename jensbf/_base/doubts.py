@@ -1,0 +1,178 @@
+"""The table of doubts: each sign that a finite answer cannot be trusted, with what to tell the user.
+
+Each has a field of its name in `Status`, which is -1 until the doubt arises. `History` keeps those that last.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .checks import is_traced
+from .compute import divide
+from .narrowing import USE_64_BITS
+
+Sign = TypeVar("Sign", bound=Callable)
+Readings = Float[Array, "obs"]
+# In each, {at} is the value of the status's field, {name} the coordinate with that index, and {dtype} the run's.
+MESSAGES: dict[str, str] = {}
+# Checkpoints store these in this order.
+LASTING = ("lost", "wide", "collapsed", "coarse", "depleted")
+_ONE = 2**20
+
+
+def _doubt(message: str) -> Callable[[Sign], Sign]:
+    def enter(sign: Sign) -> Sign:
+        MESSAGES[sign.__name__] = message
+        return sign
+
+    return enter
+
+
+@_doubt(
+    "The filter had lost the signal by cycle {at}: cycle after cycle, the observations lay further from the forecasts "
+    "than the spread and the stated noise allow. So the means may be far outside the spread. Give the model more "
+    "noise, or the filter more members, inflation or localization, and check the observations' units and noise. "
+    "`check_innovations` shows when and at which sensors."
+)
+def lost(innovation: Readings, spread: Readings, noise: Readings, count: Float[Array, ""]) -> Readings:
+    """Each reading's vote, which is capped so that outliers cannot decide.
+
+    Its square is allowed 3 times its expected value, or down to 1.8 where many readings average out their own noises.
+    """
+    total = jnp.hypot(spread, noise)
+    allowed = 1.8 + 1.2 * jnp.maximum((spread / total) ** 2, 1 / count)
+    return (jnp.minimum((innovation / total) ** 2, 10) - allowed) / 30
+
+
+@_doubt(
+    "The spread was far too wide by cycle {at}: cycle after cycle, the observations lay under a third as far from the "
+    "forecasts as the members did. Give the model less noise, or the filter less inflation or diffusion. `tune` finds "
+    "such levels."
+)
+def wide(innovation: Readings, deviation: Readings, noise: Readings) -> Readings:
+    """Each reading's vote. The members' mean absolute `deviation` is not swollen by rare events, as their spread is."""
+    miss = jnp.maximum(jnp.abs(innovation), noise)
+    return (1 - divide(miss, jnp.maximum(deviation / 3, miss / 2)) ** 2) / 15
+
+
+@_doubt(
+    "The weights collapsed, first at cycle {at}, or the members could not follow them. Either the effective sample "
+    "size fell to a few members, or the spread is far below the error that the innovations show, or the observation "
+    "lay far beyond every member, or LocalParticleFilter moved apart coordinates that are tied together. So the "
+    "spread, the means and the log-likelihood may be far off. Use more members, a narrower initial ensemble or a "
+    "proposal, or a filter such as HybridBridge. `result.ess` shows every cycle."
+)
+def collapsed(ess: Float[Array, ""], members: int) -> Bool[Array, ""]:
+    """A small ensemble dips to two or three effective members in a healthy run. A large one does not."""
+    return ess < min(float(np.clip(members / 100, 1.5, 5)), 0.7 * members)
+
+
+@_doubt(
+    "From cycle {at}, values are too far from 0 for {dtype} to resolve their noise, or to count them exactly. "
+    f"Subtract a reference value, or {USE_64_BITS}."
+)
+def coarse(values: Array, noise: Array | float, spread: Array | float = 0.0) -> Bool[Array, "size"]:
+    """Rounding swallows a noise, unless the spread is so wide that the noise does not matter."""
+    spacing = 0.7 * float(jnp.finfo(values.dtype).eps) * jnp.abs(values)
+    return (noise > 0) & (noise < spacing) & (spread < 64 * spacing)
+
+
+def _has_few_values(leaf: Any, most: int, xp: Any) -> Any:
+    values = leaf.reshape(len(leaf), -1)
+    floor = values.min(0)
+    for _ in range(most):
+        floor = xp.where(values > floor[None], values, np.inf).min(0)
+    return xp.isinf(floor)
+
+
+@_doubt(
+    "Resampling has left {name} with a handful of distinct values, so its spread has collapsed and means nothing. "
+    "Give it noise or `jitter=`, or estimate a fixed parameter with `infer`."
+)
+def depleted(start: PyTree, end: PyTree) -> Any:
+    """The first flat coordinate that began with many values and has a handful left, or -1. Counts are exempt."""
+    xp, flags = _numpy_for((start, end)), []
+    for first, last in zip(jax.tree.leaves(start), jax.tree.leaves(end), strict=True):
+        first, last = (xp.asarray(leaf, float if last.dtype.kind != "f" else None) for leaf in (first, last))
+        most = min(10, max(len(last) // 20, 1))
+        counts = (last == xp.round(last)).all(0).ravel()
+        flags.append(_has_few_values(last, most, xp) & ~_has_few_values(first, most, xp) & ~counts)
+    found = xp.concatenate(flags)
+    return xp.where(found.any(), found.argmax(), -1).astype(np.int32)
+
+
+@_doubt(
+    "Few ancestors are left at cycle {at} and maybe earlier, so the smoothed spread is too narrow there (see `.ess`). "
+    "Use a shorter `lag=`, more members, or dynamics with a density: noise in every coordinate, or "
+    "`Dynamics(sample, log_prob=...)`."
+)
+def thinned(ess: Float[Array, "cycles"], members: Array) -> Bool[Array, "cycles"]:
+    return ess < jnp.minimum(20, members / 10)
+
+
+@_doubt(
+    "The outermost of `quantiles=` needs at least {at} members. With fewer it stops at the last member, so the band is "
+    "too narrow. Use more members, or levels nearer 0.5."
+)
+def truncated(levels: Float[Array, "levels"] | None, members: int) -> Any:
+    """The members that the levels need, if what lies beyond the last one is a quarter more than they ask; else -1."""
+    if levels is None:
+        return np.int32(-1)
+    xp = _numpy_for(levels)
+    tails = xp.minimum(xp.asarray(levels), 1 - xp.asarray(levels))
+    # The levels 0 and 1 ask for the last members themselves.
+    needed = xp.round(0.8 / xp.maximum(xp.where(tails > 0, tails, 1).min(), 1e-9) - 1)
+    return xp.where(needed > members, needed, -1).astype(np.int32)
+
+
+def _numpy_for(tree: PyTree) -> Any:
+    """NumPy where it can serve, since it compiles nothing."""
+    on_host = all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree) if not is_traced(leaf))
+    return np if on_host and not is_traced(tree) else jnp
+
+
+class Signs(NamedTuple):
+    """What one cycle shows. `votes` are the readings' means of `lost` and `wide`, or 0 if there are none."""
+
+    coarse: Bool[Array, ""]
+    collapsed: Bool[Array, ""] | bool = False
+    votes: Float[Array, "2"] | None = None
+
+
+class History(eqx.Module):
+    """The doubts so far, which go on with a run's state.
+
+    Attributes:
+        found: the status's field for each of `LASTING`.
+        tallies: sums of the votes that never fall below 0 (Page's cumulative sums). At 1 the doubt arises. They are
+            held in fixed point, so that a history is the same in every dtype.
+    """
+
+    found: Int[Array, "*batch 5"]
+    tallies: Int[Array, "*batch 2"]
+
+    @classmethod
+    def clean(cls, batch: tuple[int, ...] = ()) -> "History":
+        found: Any = np.full((*batch, len(LASTING)), -1, np.int32)
+        return cls(found, np.zeros((*batch, 2), np.int32))  # type: ignore[arg-type]
+
+    def after(self, cycle: Int[Array, ""], signs: Signs) -> "History":
+        votes = 0 if signs.votes is None else (_ONE * signs.votes).astype(jnp.int32)
+        tallies = jnp.clip(self.tallies + votes, 0, _ONE)
+        shown = jnp.concatenate([tallies == _ONE, jnp.array([signs.collapsed, signs.coarse, False])])
+        return History(jnp.where(shown & (self.found < 0), cycle, self.found), tallies)
+
+    def by_name(self) -> dict[str, Any]:
+        return dict(zip(LASTING, _numpy_for(self.found).asarray(self.found), strict=True))
+
+    def including(self, **fields: Any) -> "History":
+        """With these fields of a status, where it has nothing earlier."""
+        xp = _numpy_for((self.found, fields))
+        found = xp.asarray(self.found)
+        new = xp.array([fields.get(name, -1) for name in LASTING], np.int32)
+        return History(xp.where(found < 0, new, found), self.tallies)
