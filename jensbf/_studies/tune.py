@@ -29,6 +29,7 @@ from ..filters import AbstractFilter
 from . import settings as _settings
 
 _WIDEST_PROBE, _NARROWEST_PROBE = 0.25, 0.05
+_LEAP_FACTOR, _STEPS_PER_LEAP = 5, 4
 
 
 class Fit(eqx.Module):
@@ -62,6 +63,19 @@ class _Search(eqx.Module):
         starts = self.starts()
         moved = map(self._move, self.paths, starts, Layout.of_state(starts).unflatten(offsets))
         return eqx.tree_at(lambda root: [_settings.lookup(root, path) for path in self.paths], self.root, list(moved))
+
+    def leaps(self) -> list[Float[Array, "size"]]:
+        """For each noise level, the offsets that multiply it alone by `_LEAP_FACTOR`."""
+        starts = self.starts()
+
+        def raising(chosen: str) -> Array:
+            parts = [
+                (np.eye(len(start)) if path.endswith(".cov") else np.ones(start.shape)).ravel() * (path == chosen)
+                for path, start in zip(self.paths, starts, strict=True)
+            ]
+            return jnp.asarray(np.log(_LEAP_FACTOR) * np.concatenate(parts))
+
+        return [raising(path) for path in self.paths if path.endswith((".std", ".cov")) and path not in self.signed]
 
     def _move(self, path: str, start: Array, offset: Array) -> Array:
         offset = offset.astype(start.dtype)
@@ -136,6 +150,13 @@ def _slope(losses: Float[Array, "2 pairs"], directions: Float[Array, "pairs size
     return matmul(gaps, directions) / len(gaps)
 
 
+def _leap_if_better(probe: Any, offsets: Array, leap: Array, keys: PRNGKeyArray) -> Float[Array, "size"]:
+    """A noise level that is too small to matter has a slope below the loss's sampling error. A long step shows it."""
+    choices = jnp.stack([offsets, offsets + leap.astype(offsets.dtype)])
+    here, there = run_traced(probe, jnp.repeat(choices, len(keys) // 2, 0), keys)[0].reshape(2, -1).mean(1)
+    return choices[1] if there < here else offsets
+
+
 @entry_point
 def tune(
     filter: AbstractFilter,
@@ -189,7 +210,7 @@ def tune(
     # The large eps keeps a setting that hardly matters yet from running off to a plateau while another settles.
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.4, steps, alpha=0.02), b1=0.5, eps=0.3)
     offsets: Any = jnp.zeros(Layout.of_state(search.starts()).size)
-    optimizer_state, history = optimizer.init(offsets), []
+    optimizer_state, history, leaps = optimizer.init(offsets), [], search.leaps()
     widths = np.geomspace(_WIDEST_PROBE, _NARROWEST_PROBE, steps).tolist()
     for step, width in enumerate(progress_bar(progress, leave=False, iterable=widths, unit="step")):
         direction_key, run_key = jax.random.split(jax.random.fold_in(key, step))
@@ -212,6 +233,10 @@ def tune(
         with jax.numpy_dtype_promotion("standard"):
             updates, optimizer_state = optimizer.update(slope, optimizer_state, offsets)
         offsets = optax.apply_updates(offsets, updates)
+        turn, phase = divmod(step + 1, _STEPS_PER_LEAP)
+        # The last third is left for settling.
+        if leaps and phase == 0 and 3 * step < 2 * steps:
+            offsets = _leap_if_better(probe, offsets, leaps[turn % len(leaps)], keys)
 
     if 2 * np.sum(doubts.trusted) < np.sum(doubts.ok):
         for message in doubts.warnings:
