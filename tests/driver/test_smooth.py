@@ -144,7 +144,8 @@ def test_on_chaotic_fields_it_gains_and_its_spread_is_honest(name, label, key):
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize("name", ["LETKF", "LocalEnSBF", "EnSBF"])
 def test_over_devices_and_under_vmap(name, key):
-    model, ys, ensemble = lorenz96_problem(size=16, cycles=5)
+    # Where weights collapse, rounding decides which members are picked.
+    model, ys, ensemble = lorenz96_problem(*((4, 200) if name == "EnSBF" else (16, 12)), cycles=5)
 
     def run(ensemble, **options):
         return jb.smooth(every_filter(16)[name], model, ys, ensemble, key=key, lag=2, throw=False, **options).mean

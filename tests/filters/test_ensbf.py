@@ -78,7 +78,7 @@ def opaque(x):
 @pytest.mark.parametrize("filter", [jb.EnSBF(proposal="optimal"), jb.LocalEnSBF(), jb.HybridBridge(), jb.EnSF()])
 @pytest.mark.slow
 def test_only_ensf_needs_derivatives(filter, key):
-    _, _, ensemble = lorenz96_problem()
+    _, _, ensemble = lorenz96_problem(size=5, members=100)
     model = jb.Model(jb.GaussianDynamics(opaque, std=0.3), jb.GaussianObservation(opaque, std=0.3))
     ys = np.tile(ensemble.mean(0) + 0.7, (8, 1))
     if isinstance(filter, jb.EnSF):
