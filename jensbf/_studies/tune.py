@@ -20,7 +20,7 @@ from .._base.labels import axes_of, reorder, time_first
 from .._base.layout import Layout
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError, Status, doubts_of
-from .._base.tracing import run_traced, trace
+from .._base.tracing import Traced, run_traced, trace
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._driver.series import read_series
@@ -70,10 +70,10 @@ class _Search(eqx.Module):
 
         def raising(chosen: str) -> Array:
             parts = [
-                (np.eye(len(start)) if path.endswith(".cov") else np.ones(start.shape)).ravel() * (path == chosen)
+                (np.eye(len(start)) if path.endswith(".cov") else np.ones(start.shape)) * (path == chosen)
                 for path, start in zip(self.paths, starts, strict=True)
             ]
-            return jnp.asarray(np.log(_LEAP_FACTOR) * np.concatenate(parts))
+            return Layout.of_state(starts).flatten([jnp.asarray(np.log(_LEAP_FACTOR) * part) for part in parts])
 
         return [raising(path) for path in self.paths if path.endswith((".std", ".cov")) and path not in self.signed]
 
@@ -150,7 +150,7 @@ def _slope(losses: Float[Array, "2 pairs"], directions: Float[Array, "pairs size
     return matmul(gaps, directions) / len(gaps)
 
 
-def _leap_if_better(probe: Any, offsets: Array, leap: Array, keys: PRNGKeyArray) -> Float[Array, "size"]:
+def _leap_if_better(probe: Traced, offsets: Array, leap: Array, keys: PRNGKeyArray) -> Float[Array, "size"]:
     """A noise level that is too small to matter has a slope below the loss's sampling error. A long step shows it."""
     choices = jnp.stack([offsets, offsets + leap.astype(offsets.dtype)])
     here, there = run_traced(probe, jnp.repeat(choices, len(keys) // 2, 0), keys)[0].reshape(2, -1).mean(1)
