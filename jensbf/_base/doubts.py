@@ -21,8 +21,32 @@ Readings = Float[Array, "obs"]
 # In each, {at} is the value of the status's field, {name} the coordinate with that index, and {dtype} the run's.
 MESSAGES: dict[str, str] = {}
 # Checkpoints store these in this order.
-LASTING = ("lost", "wide", "collapsed", "coarse", "depleted")
+TALLIED = ("lost", "wide", "undersampled", "curved", "strayed")
+LASTING = (*TALLIED, "collapsed", "coarse", "depleted")
 _ONE = 2**20
+
+
+class Strain(NamedTuple):
+    """What a filter measures of its own update.
+
+    Attributes:
+        taken: the share of every coordinate's variance that chance correlations took.
+        drained: what they took from a constant, beyond what inflation gave back. Negative if there is none.
+        bias: how far they lowered the log-likelihood.
+        bend: the log of the factor by which h's curvature widened the readings' noise.
+        stray: the log of the factor by which the members lie too far from the Kalman update's mean, squared.
+    """
+
+    taken: Float[Array, ""]
+    drained: Float[Array, ""]
+    bias: Float[Array, ""]
+    bend: Float[Array, ""]
+    stray: Float[Array, ""]
+
+    @classmethod
+    def none(cls, dtype: Any) -> "Strain":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero - 1, zero, zero, zero)
 
 
 def _doubt(message: str) -> Callable[[Sign], Sign]:
@@ -58,6 +82,37 @@ def wide(innovation: Readings, deviation: Readings, noise: Readings) -> Readings
     """Each reading's vote. The members' mean absolute `deviation` is not swollen by rare events, as their spread is."""
     miss = jnp.maximum(jnp.abs(innovation), noise)
     return (1 - divide(miss, jnp.maximum(deviation / 3, miss / 2)) ** 2) / 15
+
+
+@_doubt(
+    "There were too few members by cycle {at}: the updates took chance correlations with the model's noise for "
+    "information. So the spread is too narrow, most of all a constant's, and the log-likelihood is biased low, which "
+    "misleads `tune` and `infer`. With GaussianDynamics and more members than coordinates, EnSBF, HybridBridge and the "
+    "Kalman filters have no such error. Otherwise use more members, or a filter with a Localization."
+)
+def undersampled(strain: Strain, count: Float[Array, ""]) -> Float[Array, ""]:
+    """A cycle's vote. It may lose a quarter of the variance, and 0.03 of log-likelihood for each reading."""
+    return jnp.maximum(jnp.maximum(strain.taken - 0.25, (strain.bias - 0.03 * count) / 2), strain.drained)
+
+
+@_doubt(
+    "By cycle {at}, h was too curved across the members for a Kalman update, which takes its bend for noise. So the "
+    "means and the spread may be far off. Use EnSBF, or HybridBridge with more members, or start from a narrower "
+    "ensemble, or hold the state in a form in which h is nearly linear, such as its logarithm."
+)
+def curved(strain: Strain) -> Float[Array, ""]:
+    """A cycle's vote. The bend may add a third to the noise's variance."""
+    return strain.bend - 0.3
+
+
+@_doubt(
+    "By cycle {at}, the filter's approximation had shown: cycle after cycle, its members lay further from a Kalman "
+    "update than the true posterior's can. EnSF, IEnSF and a bridge with a fixed `diffusion` add noise in the state's "
+    "units, and more members do not cure that. Use the default EnSBF or HybridBridge."
+)
+def strayed(strain: Strain) -> Float[Array, ""]:
+    """A cycle's vote, which is capped since a rare observation may rightly lead far from the Kalman update."""
+    return (jnp.minimum(strain.stray, 2) - 0.1) / 8
 
 
 @_doubt(
@@ -137,11 +192,11 @@ def _numpy_for(tree: PyTree) -> Any:
 
 
 class Signs(NamedTuple):
-    """What one cycle shows. `votes` are the readings' means of `lost` and `wide`, or 0 if there are none."""
+    """What one cycle shows. `votes` are those of `TALLIED`, or 0 if nothing was observed."""
 
     coarse: Bool[Array, ""]
     collapsed: Bool[Array, ""] | bool = False
-    votes: Float[Array, "2"] | None = None
+    votes: Float[Array, "5"] | None = None
 
 
 class History(eqx.Module):
@@ -153,16 +208,16 @@ class History(eqx.Module):
             held in fixed point, so that a history is the same in every dtype.
     """
 
-    found: Int[Array, "*batch 5"]
-    tallies: Int[Array, "*batch 2"]
+    found: Int[Array, "*batch 8"]
+    tallies: Int[Array, "*batch 5"]
 
     @classmethod
     def clean(cls, batch: tuple[int, ...] = ()) -> "History":
         found: Any = np.full((*batch, len(LASTING)), -1, np.int32)
-        return cls(found, np.zeros((*batch, 2), np.int32))  # type: ignore[arg-type]
+        return cls(found, np.zeros((*batch, len(TALLIED)), np.int32))  # type: ignore[arg-type]
 
     def after(self, cycle: Int[Array, ""], signs: Signs) -> "History":
-        votes = 0 if signs.votes is None else (_ONE * signs.votes).astype(jnp.int32)
+        votes = 0 if signs.votes is None else (_ONE * jnp.clip(signs.votes, -1, 1)).astype(jnp.int32)
         tallies = jnp.clip(self.tallies + votes, 0, _ONE)
         shown = jnp.concatenate([tallies == _ONE, jnp.array([signs.collapsed, signs.coarse, False])])
         return History(jnp.where(shown & (self.found < 0), cycle, self.found), tallies)

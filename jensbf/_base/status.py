@@ -95,6 +95,9 @@ class Status(eqx.Module):
         lost: the cycle by which the observations had long been too far from the forecasts, or -1.
         wide: the cycle by which they had long been far nearer than the spread says, or -1.
         truncated: the members that the outermost of `quantiles=` needs, if there are fewer, or -1.
+        undersampled: the cycle by which chance correlations had narrowed the spread or biased the likelihood, or -1.
+        curved: the cycle by which h had been too curved for a Kalman update, or -1.
+        strayed: the cycle by which an approximate update had shown that it is not Bayes's, or -1.
     """
 
     cycle: Int[Array, "*batch"]
@@ -109,6 +112,9 @@ class Status(eqx.Module):
     lost: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     wide: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     truncated: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    undersampled: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    curved: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    strayed: Int[Array, "*batch"] = eqx.field(default_factory=_none)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

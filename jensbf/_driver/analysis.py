@@ -97,7 +97,7 @@ class Analyzer(eqx.Module):
             analysis = dataclasses.replace(analysis, members=bounded, moments=None, _unconstrained=analysis.members)
             stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        votes = None if innovation is None else _votes(innovation, forecast, evidence)
+        votes = None if innovation is None else _votes(innovation, forecast, evidence, analysis._strain)
         signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
         return analysis, _reported(innovation, evidence), Verdict(first_failure(stages), member, signs)
 
@@ -173,7 +173,9 @@ def _has_collapsed(analysis: Analysis, members: int) -> Bool[Array, ""]:
     return few if analysis.collapsed is None else few | analysis.collapsed
 
 
-def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence) -> Float[Array, "2"]:
+def _votes(
+    innovation: Innovation, forecast: Forecast, evidence: Evidence, strain: doubts.Strain | None
+) -> Float[Array, "5"]:
     """A cycle's readings share the forecast's error, so together they have one vote."""
     assert forecast.predicted is not None
     (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
@@ -181,7 +183,9 @@ def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence) -> Fl
     deviation = distances.mean(0) if forecast.log_weights is None else matmul(jnp.exp(forecast.log_weights), distances)
     count, tails = jnp.maximum(present.sum(), 1), noise * evidence.observation._tail_width
     each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise)])
-    return matmul(each, present) / count
+    strain = strain or doubts.Strain.none(present.dtype)
+    own = jnp.stack([doubts.undersampled(strain, count), doubts.curved(strain), doubts.strayed(strain)])
+    return jnp.concatenate([matmul(each, present) / count, jnp.where(present.sum() > 0, own, 0)])
 
 
 def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:
@@ -200,4 +204,5 @@ def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:
         collapsed=None if like.collapsed is None else jnp.array(False),
         diagnostics=jax.tree.map(jnp.zeros_like, like.diagnostics),
         _origins=None if like._origins is None else members,
+        _strain=like._strain and doubts.Strain.none(members.dtype),
     )

@@ -17,6 +17,7 @@ from .._base.draws import fold_in, split, stream_key
 from .._base.status import Status, success, with_history
 from .._base.user_functions import call
 from .._problem.dynamics import Transition
+from .._problem.noise import Noise
 from ..filters import Analysis, Step
 from .analysis import Analyzer, Verdict
 from .result import Snapshot, State
@@ -41,6 +42,7 @@ class Record(eqx.Module):
     previous_log_weights: Float[Array, "members"] | None
     forecast: Float[Array, "members state"]
     centres: Float[Array, "members state"] | None
+    noise: Noise | None
     ancestors: Int[Array, "members"] | None
     inputs: tuple
     origins: Float[Array, "members state"]
@@ -174,6 +176,7 @@ def _record(forecast: State, transition: Transition, analysis: Analysis) -> Reco
         forecast.log_weights,
         forecast.ensemble,
         transition.centres,
+        transition.noise,
         None if analysis.ancestors is None else analysis.ancestors[:size],
         transition.inputs,
         forecast.ensemble if analysis._origins is None else analysis._origins,

@@ -67,9 +67,13 @@ class FreeCycle(eqx.Module):
         forecast_key, observation_key = split(fold_in(stream_key(self.key, self.purpose), carry.cycle))
         moving = carry.cycle > 0 if self.observed_at_start else None
         transition = Transition(self.dynamics, carry.members, inputs, self.layout, moving)
-        return transition, self.settled(self.layout.cleared(transition.sample(forecast_key)), inputs), observation_key
+        return (
+            transition,
+            self.settled(self.layout.cleared(transition.sample(forecast_key)), transition),
+            observation_key,
+        )
 
-    def settled(self, members: Array, inputs: tuple) -> Array:
+    def settled(self, members: Array, transition: Transition) -> Array:
         return members
 
     def outputs(self, members: Array, inputs: tuple, key: PRNGKeyArray) -> tuple[dict, Any]:

@@ -21,9 +21,11 @@ from .._base.status import report
 from .._base.user_functions import call_for_array, constrained, freeze
 from .._problem.angles import unwrap
 from .._problem.binding import cycle_template
+from .._problem.dynamics import Transition
 from .._problem.evidence import draw_observations, observation_noise, observation_period
 from .._problem.model import Model
 from .._problem.observations import Likelihood
+from ..filters._exact_noise import with_exact_noise
 from . import loop
 from .estimates import Estimate, Prediction, summarise
 from .free import FreeCycle, bind_drawn, bind_free, run_free
@@ -40,8 +42,9 @@ class _Ahead(FreeCycle):
     constrain: Callable | None
     mesh: Mesh | None = eqx.field(static=True)
 
-    def settled(self, members: Array, inputs: tuple) -> Array:
-        return constrained(self.constrain, keep_split(members, self.mesh, 0), inputs, self.layout)
+    def settled(self, members: Array, transition: Transition) -> Array:
+        members = with_exact_noise(members, transition) if self.log_weights is None else members
+        return constrained(self.constrain, keep_split(members, self.mesh, 0), transition.inputs, self.layout)
 
     def outputs(self, members: Array, inputs: tuple, key: PRNGKeyArray) -> tuple[dict, Any]:
         observed = (

@@ -12,17 +12,19 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._base import checks, doubts, memory
 from .._base.arrays import cast
+from .._base.compute import where_needed
 from .._base.devices import entry_point
 from .._base.status import Status, report
 from .._base.tracing import template
 from .._problem.model import Model
 from ..filters import AbstractFilter, EnSBF, LocalEnSBF
+from ..kalman._moments import can_hold
 from ..localization import Localization
-from . import loop
+from . import linear_step, loop
 from .analysis import finite
 from .assimilate import result_of
 from .backward import Belief, Regression, Reweighting
-from .cycle import Cycle, Progress, blank
+from .cycle import Cycle, Progress, Record, blank
 from .estimates import Smoothed, summarise
 from .prepare import Setup, prepare_run
 from .result import Result, State
@@ -43,10 +45,27 @@ class _Smoother(eqx.Module):
         if (displacement := link["displacement"]) is not None:
             # What `constrain` did to a member is no news of its past.
             members -= displacement[rest] if isinstance(self.method, Retracing) else displacement
-        (members, rest), ess = self.method.back(self.cycle, link, (members, rest))
+        (members, rest), ess = self._stepped(link, (members, rest))
         if not isinstance(self.method, Reweighting):
             members = self.cycle.analyzer.constrained(members, link["earlier_inputs"])
         return (self.cycle.analyzer.split(members), rest), ess
+
+    def _stepped(self, link: dict, belief: Belief) -> tuple[Belief, Array]:
+        if link["linear"] is None:
+            return self.method.back(self.cycle, link, belief)
+        members, applies = belief[0], link["linear"]["applies"]
+        members = where_needed(applies, lambda: linear_step.back(link["linear"], link["previous"], members), members)
+        exact = self.method.start(members, None), jnp.asarray(len(members), members.dtype)
+        return where_needed(~applies, lambda: self.method.back(self.cycle, link, belief), exact)
+
+    def link(self, record: Record, earlier_inputs: tuple) -> dict:
+        filter, layout = self.cycle.analyzer.filter, self.cycle.analyzer.layout
+        exact = filter._exact_noise and record.centres is not None and can_hold(len(record.previous) - 1, layout.size)
+        return self.method.link(self.cycle, record) | {
+            "linear": linear_step.link(record, layout, filter.resamples) if exact else None,
+            "earlier_inputs": cast(earlier_inputs, layout.dtype),
+            "displacement": record.displacement,
+        }
 
     def summary(self, belief: Belief, ess: Array) -> dict:
         members, log_weights = belief[0], belief[1] if isinstance(self.method, Reweighting) else None
@@ -64,8 +83,7 @@ class _Forward(_Smoother):
     def __call__(self, carry: tuple[Progress, Any], data: tuple) -> tuple[tuple, dict]:
         self, (progress, window) = self.typed(), carry  # type: ignore[assignment]
         progress, outputs, record = self.cycle.recorded(progress, data[:2])
-        constraint = {"earlier_inputs": cast(data[2], record.previous.dtype), "displacement": record.displacement}
-        link = self.method.link(self.cycle, record) | constraint
+        link = self.link(record, data[2])
         if window is None:
             return (progress, None), outputs | {"record": link}
         window = jax.tree.map(lambda old, new: jnp.concatenate([old[1:], new[None]]), window, link)

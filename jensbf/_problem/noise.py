@@ -1,11 +1,13 @@
 """Noise levels given as `std=` or `cov=`, fixed or as a function of the cycle's inputs."""
 
+import math
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from .._base import checks, linalg
@@ -161,6 +163,16 @@ class Noise(eqx.Module):
     def scaled(self, factors: Float[Array, "size"]) -> "Noise":
         """For silencing or poisoning coordinates. It leaves `inverse` as it is."""
         return Noise(self.root * (factors if self.root.ndim == 1 else factors[:, None]), self.inverse, self.fields)
+
+    def rows(self, layout: Layout) -> Float[Array, "size size"]:
+        """A dense root, as rows whose sums of products are the covariance."""
+        blocks = [
+            jnp.eye(math.prod(shape), dtype=layout.dtype)
+            if field is None
+            else _semidefinite_root(field.correlation()).T
+            for field, shape in zip(self.fields, layout.shapes, strict=False)
+        ]
+        return self.colour(block_diag(*blocks) if blocks else jnp.eye(layout.size, dtype=layout.dtype))
 
     def colour(self, white: Float[Array, "rows size"]) -> Float[Array, "rows size"]:
         return white * self.root[None] if self.root.ndim == 1 else matmul(white, self.root.T)

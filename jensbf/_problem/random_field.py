@@ -18,6 +18,10 @@ class RandomField(eqx.Module):
     std: Float[Array, "*shape"]
     points: Float[Array, "*shape axes"]
 
+    def correlation(self) -> Float[Array, "cells cells"]:
+        points = self.points.reshape(-1, self.points.shape[-1])
+        return jnp.exp(-0.5 * ((points[:, None] - points[None]) ** 2).sum(2))
+
     def unit(self, key: PRNGKeyArray, rows: int) -> Float[Array, "rows cells"]:
         """Draws of variance 1, as sums of waves (Rahimi and Recht 2007). The waves are new in each call."""
         wave_key, amplitude_key = split(key)

@@ -9,11 +9,13 @@ import equinox as eqx
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._base.doubts import Strain
 from .._base.layout import Layout
 from .._base.user_functions import constrained
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
+from ._exact_noise import with_exact_noise
 
 
 class Step(eqx.Module):
@@ -92,6 +94,12 @@ class Analysis(eqx.Module):
     _origins: Float[Array, "members state"] | None = eqx.field(default=None, repr=False)
     # For the smoother too: the members before `constrain`, if there is one.
     _unconstrained: Float[Array, "samples state"] | None = eqx.field(default=None, repr=False)
+    # For the doubts.
+    _strain: Strain | None = eqx.field(default=None, repr=False)
+
+
+def strain_of(analysis: Analysis) -> Strain:
+    return analysis._strain or Strain.none(analysis.members.dtype)  # noqa: SLF001
 
 
 class AbstractFilter(eqx.Module):
@@ -112,6 +120,11 @@ class AbstractFilter(eqx.Module):
         """Whether the forecast's noise may be stratified. Otherwise the members' draws are independent."""
         return False
 
+    @property
+    def _exact_noise(self) -> bool:
+        """Whether the forecast's noise gets exact moments. That would bias a particle filter's likelihood."""
+        return False
+
     def prepare(self, problem: Problem) -> "AbstractFilter":
         """Raise if the filter cannot serve this problem; else return the filter to run."""
         return self
@@ -125,7 +138,8 @@ class AbstractFilter(eqx.Module):
     ) -> tuple[Array, Transition, PyTree]:
         """Make the forecast, in every cycle. It returns the members, the transition that made them, and the memory."""
         transition = step.transition(members, step.inputs)
-        return transition.sample(key, self.stratified), transition, memory
+        members = transition.sample(key, self.stratified)
+        return with_exact_noise(members, transition) if self._exact_noise else members, transition, memory
 
     @abc.abstractmethod
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:

@@ -1,6 +1,6 @@
 """The stochastic ensemble Kalman filter."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
@@ -12,15 +12,19 @@ from .._base.draws import stored_normal
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
-from ..kalman._algebra import regress
+from ..kalman._algebra import perturbed_parts, regress
 from ..kalman._anomalies import inflate, relax
+from ..kalman._moments import can_hold, with_covariance
 from ._base import AbstractFilter, Analysis, Forecast
 from ._gross_errors import damping, gross_error_setting
 from ._jumps import check_jumps, jumps_setting, widened
+from ._strain import kalman_strain
 
 
 class EnKF(AbstractFilter):
     """Each member assimilates its own perturbed observation. The perturbations are centred.
+
+    With more members than coordinates their covariance is exact too.
 
     Args:
         inflation: multiplies the analysis anomalies.
@@ -31,6 +35,7 @@ class EnKF(AbstractFilter):
         follow_jumps: widen the forecast toward an observation that no member comes near, as `EnSBF` does.
     """
 
+    _exact_noise: ClassVar[bool] = True
     inflation: Array
     gross_error: Any = None
     relaxation: Array | None = None
@@ -51,7 +56,7 @@ class EnKF(AbstractFilter):
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         s, innovation = kalman.whitened(forecast.predicted, evidence)
-        log_likelihood, diagnostics = None, {}
+        log_likelihood, diagnostics, strain = None, {}, kalman_strain(forecast, evidence, self.inflation)
         if self.follow_jumps:
             log_likelihood = kalman.log_evidence(s, innovation, evidence)
             forecast, diagnostics["widening"] = widened(forecast, evidence)
@@ -62,6 +67,11 @@ class EnKF(AbstractFilter):
             s, innovation = factor[None] * s, factor * innovation
         perturbations = evidence.mask(stored_normal(key, s.shape, s.dtype))
         residuals = innovation[None] - (len(s) - 1) ** 0.5 * s + perturbations - perturbations.mean(0, keepdims=True)
-        increments, log_density = regress(centre(forecast.members)[1], s, residuals, evidence)
+        anomalies = centre(forecast.members)[1]
+        increments, log_density = regress(anomalies, s, residuals, evidence)
+        if can_hold(*anomalies.shape):
+            shift, moves = centre(increments)
+            increments = shift[None] + with_covariance(anomalies + moves, *perturbed_parts(anomalies, s)) - anomalies
         members = inflate(relax(forecast.members, forecast.members + increments, self.relaxation), self.inflation)
-        return Analysis(members, log_density if log_likelihood is None else log_likelihood, diagnostics=diagnostics)
+        log_likelihood = log_density if log_likelihood is None else log_likelihood
+        return Analysis(members, log_likelihood, diagnostics=diagnostics, _strain=strain)

@@ -11,6 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import weights
 from .._base import checks
+from .._base.doubts import Strain
 from .._base.draws import split
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
@@ -20,6 +21,7 @@ from ._base import AbstractFilter, Analysis, Forecast
 from ._jumps import check_jumps, follows, jumps_setting, widened
 from ._proposal import OptimalProposal, Proposal, Proposed, propose
 from ._shaped import Weighed, first_memory, shaped_analysis
+from ._strain import stray_strain
 
 
 class EnSBF(AbstractFilter):
@@ -101,6 +103,10 @@ class EnSBF(AbstractFilter):
     def _automatic(self) -> bool:
         return isinstance(self.diffusion, Word)
 
+    @property
+    def _exact_noise(self) -> bool:
+        return self._automatic and self.sampler == "exact" and self.proposal is None
+
     def init(self, problem: Problem) -> dict[str, Any] | None:
         return first_memory(problem) if self._automatic else None
 
@@ -119,7 +125,9 @@ class EnSBF(AbstractFilter):
             forecast, diagnostics["widening"] = widened(forecast, evidence)
             weighed = _weighed(forecast, evidence, None)
         if not self._automatic:
-            return self._in_one_bridge(bridge, weighed, forecast, key, log_evidence, diagnostics)
+            analysis = self._in_one_bridge(bridge, weighed, forecast, key, log_evidence, diagnostics)
+            stray = stray_strain(forecast, evidence, analysis.members)
+            return dataclasses.replace(analysis, _strain=Strain.none(stray.dtype)._replace(stray=stray))
 
         # Stages through a widened forecast, or a tempered likelihood, give the evidence of another model.
         temperature = self.likelihood_temperature * (1 if self.temperature is None else self.temperature)

@@ -14,7 +14,10 @@ from .._base.compute import centre, matmul
 from .._base.draws import normal, split
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
+from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
+from ._local_sums import log_evidence
+from ._strain import rough_strain
 
 
 class EnSF(AbstractFilter):
@@ -94,13 +97,13 @@ class EnSF(AbstractFilter):
         z = centre(normal(start_key, members.shape, dtype))[1]
         times = 1 - jnp.arange(self.steps, dtype=dtype) * dt
         z, _ = jax.lax.scan(step, z / z.std(0, ddof=1, keepdims=True), (times, jax.random.split(step_key, self.steps)))
-        return Analysis(z, forecast_log_likelihood(forecast, evidence))
+        return Analysis(z, forecast_log_likelihood(forecast, evidence), _strain=rough_strain(forecast, evidence, z))
 
 
-def forecast_log_likelihood(forecast: Forecast, evidence: Evidence) -> Array:
+def forecast_log_likelihood(forecast: Forecast, evidence: Evidence, localization: Localization | None = None) -> Array:
     if forecast.predicted is None:
         return jax.nn.logsumexp(evidence.log_likelihood(forecast.members)) - math.log(len(forecast.members))
-    return kalman.log_evidence(*kalman.whitened(forecast.predicted, evidence), evidence)
+    return log_evidence(localization, *kalman.whitened(forecast.predicted, evidence), evidence)
 
 
 def likelihood_gradient(evidence: Evidence, z: Array) -> Array:

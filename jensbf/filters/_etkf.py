@@ -1,6 +1,6 @@
 """The ensemble transform Kalman filter."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
@@ -14,6 +14,7 @@ from .._problem.problem import Problem
 from ..kalman._anomalies import inflate, relax
 from ._base import AbstractFilter, Analysis, Forecast
 from ._gross_errors import damping, gross_error_setting
+from ._strain import kalman_strain
 
 
 class ETKF(AbstractFilter):
@@ -28,6 +29,7 @@ class ETKF(AbstractFilter):
             "auto" is None under Gaussian noise, and 4 under any other.
     """
 
+    _exact_noise: ClassVar[bool] = True
     inflation: Array
     rotate: bool = eqx.field(static=True)
     gross_error: Any = None
@@ -54,4 +56,4 @@ class ETKF(AbstractFilter):
         members = inflate(
             relax(forecast.members, members, self.relaxation), self.inflation, key if self.rotate else None
         )
-        return Analysis(members, log_likelihood)
+        return Analysis(members, log_likelihood, _strain=kalman_strain(forecast, evidence, self.inflation))

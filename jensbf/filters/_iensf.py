@@ -19,6 +19,7 @@ from ..localization import Localization, gaspari_cohn
 from ._base import AbstractFilter, Analysis, Forecast
 from ._ensf import forecast_log_likelihood, likelihood_gradient
 from ._local_sums import without_globals
+from ._strain import rough_strain
 
 _EPSILON, _MAX_SCORE, _EIGENVALUE_FLOOR = 1e-3, 1000.0, 1e-4
 
@@ -121,7 +122,10 @@ class IEnSF(AbstractFilter):
 
         z = jax.lax.fori_loop(0, self.iterations + 1, refine, (mean[None], covariance, members))[2]
         z = kalman.inflate(relax(members, z, self.relaxation), jnp.where(self.gamma == 1, self.scale, 1))
-        return Analysis(z, forecast_log_likelihood(forecast, evidence))
+        # Its taper allows correlated noise, which a sum over neighbours does not.
+        near = None if getattr(evidence.observation, "cov", None) is not None else self.localization
+        log_likelihood = forecast_log_likelihood(forecast, evidence, near)
+        return Analysis(z, log_likelihood, _strain=rough_strain(forecast, evidence, z, near))
 
 
 def _clipped(score: Array) -> Array:

@@ -17,6 +17,7 @@ from ..kalman._anomalies import inflate, relax
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence
+from ._strain import kalman_strain
 
 _LOST_SHARE = 0.25
 _LARGEST_SHIFT = 3.0
@@ -40,6 +41,7 @@ class LETKF(AbstractFilter):
     """
 
     split_axis: ClassVar[int] = 1
+    _exact_noise: ClassVar[bool] = True
     localization: Localization
     inflation: Array
     rotate: bool = eqx.field(static=True)
@@ -89,4 +91,5 @@ class LETKF(AbstractFilter):
         if self.rotate:
             # Rotating only some coordinates would cut their correlations with the rest.
             members = jnp.where(reached.all(), inflate(updated, self.inflation, key), members)
-        return Analysis(members, log_evidence(self.localization, s, innovation, evidence))
+        strain = kalman_strain(forecast, evidence, self.inflation, self.localization)
+        return Analysis(members, log_evidence(self.localization, s, innovation, evidence), _strain=strain)

@@ -18,6 +18,7 @@ from .._problem.problem import Problem
 from ..bridge._local import LocalBridge, Window
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
+from ._strain import rough_strain
 
 
 class LocalEnSBF(AbstractFilter):
@@ -128,4 +129,5 @@ class LocalEnSBF(AbstractFilter):
         runner: Any = run if mesh is None else shard_map(run, mesh, (1, 1, 1, None, None), 1)
         end, ess = runner(*(part.reshape(-1, *grid) for part in flat), self.temperature, key)
         log_likelihood = kalman.log_evidence(*kalman.whitened(forecast.predicted, evidence), evidence)
-        return Analysis(mean[None] + scale * end.reshape(anomalies.shape), log_likelihood, ess=ess.mean())
+        members = mean[None] + scale * end.reshape(anomalies.shape)
+        return Analysis(members, log_likelihood, ess=ess.mean(), _strain=rough_strain(forecast, evidence, members))

@@ -10,7 +10,7 @@ from .._base.compute import matmul
 from .._problem.evidence import Evidence
 from ..kalman._algebra import last_given_others
 from ..localization import Localization
-from ..localization._moving import far_outnumber
+from ..localization._moving import needs_local_likelihood
 
 
 def tapered_sums(
@@ -30,10 +30,10 @@ def log_evidence(
 ) -> Float[Array, ""]:
     """The Gaussian predictive log-density of y.
 
-    Where observations far outnumber members, the ensemble's own covariance explains almost none of them. Each is then
-    predicted from its nearest earlier neighbours by a local analysis, and the terms are summed (Vecchia 1988).
+    Where members are few, their covariance among many observations is mostly chance. Each is then predicted from its
+    nearest earlier neighbours by a local analysis, and the terms are summed (Vecchia 1988).
     """
-    if localization is None or not far_outnumber(s.shape[1], len(s)):
+    if localization is None or not needs_local_likelihood(s.shape[1], len(s), len(localization.indices)):
         return kalman.log_evidence(s, innovation, evidence)
 
     def local(own: tuple, nearby: tuple, taper: Array) -> Array:

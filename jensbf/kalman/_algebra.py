@@ -39,11 +39,15 @@ def _gram(s: Array) -> Array:
     return matmul(s.T, s) if s.shape[1] < s.shape[0] else matmul(s, s.T)
 
 
+def _gram_root(gram: Array) -> Array:
+    """Of I + G. A diagonal raised by the rounding error keeps the factorisation from failing."""
+    identity = jnp.eye(len(gram), dtype=gram.dtype)
+    return linalg.cholesky(gram + 2 * len(gram) * float(jnp.finfo(gram.dtype).eps) * gram * identity + identity)
+
+
 def _gram_solve(s: Array, gram: Array, residuals: Array) -> tuple[Array, Array]:
     """(I + G)⁻¹ applied to the residuals, as seen in the Gram matrix's space, and half the log-determinant."""
-    identity = jnp.eye(len(gram), dtype=s.dtype)
-    # A diagonal raised by the rounding error keeps the factorisation from failing.
-    root = linalg.cholesky(gram + 2 * len(gram) * float(jnp.finfo(s.dtype).eps) * gram * identity + identity)
+    root = _gram_root(gram)
     seen = residuals if len(gram) < len(s) else matmul(residuals, s.T)
     return linalg.cholesky_solve(root, seen), jnp.log(jnp.diagonal(root)).sum()
 
@@ -61,6 +65,11 @@ def log_evidence(
     solved, half_log_det = _gram_solve(s, _gram(s), innovation[None])
     coefficients = matmul(s, solved[0]) if s.shape[1] < len(s) else solved[0]
     return _log_density(s, innovation, coefficients, half_log_det, evidence)
+
+
+def freedom(s: Float[Array, "members obs"]) -> Float[Array, ""]:
+    """About the number of directions that the observations settle: the sum of their gains, taken one after another."""
+    return (1 - jnp.diagonal(_gram_root(_gram(s))) ** -2).sum()
 
 
 def last_given_others(
@@ -107,6 +116,15 @@ def regress(
         anomalies, coefficients = matmul(right, anomalies), matmul(coefficients, right)
     increments = matmul(left, anomalies) / math.sqrt(len(s) - 1)
     return increments, _log_density(s, residuals.mean(0), coefficients, half_log_det, evidence)
+
+
+def perturbed_parts(
+    anomalies: Float[Array, "members state"], s: Float[Array, "members obs"]
+) -> tuple[Float[Array, "members state"], Float[Array, "rank state"]]:
+    """What the gain leaves of the anomalies, and rows with the covariance that perturbed observations add to that."""
+    u, values, _ = linalg.svd(s)
+    added = (values / (1 + values**2))[:, None] * matmul(u.T, anomalies)
+    return anomalies - matmul(u * values[None], added), added
 
 
 def transform(

@@ -21,7 +21,7 @@ from .._problem.binding import with_fields
 from .._problem.problem import Problem
 from ._geometry import Geometry, as_coordinates
 from ._halo import Halo
-from ._moving import EARLIER, Search, far_outnumber
+from ._moving import EARLIER, Search, needs_local_likelihood
 from ._taper import gaspari_cohn
 
 _VALUES_PER_BLOCK = 2**18
@@ -203,14 +203,9 @@ class Localization(eqx.Module):
         if shape != wanted and (shape != wanted[:1] or wanted[1] > 1):
             raise ValueError(f"`obs_coords` returned the wrong shape: got {shape}, expected {wanted}.")
         width = self.max_neighbours or min(problem.obs_size, _WIDTH_IF_UNKNOWN)
-        return with_fields(
-            self,
-            obs_coords=positions,
-            _search=dataclasses.replace(
-                self._search, width=width, among=far_outnumber(problem.obs_size, problem.members)
-            ),
-            _mesh=problem.mesh,
-        )
+        among = needs_local_likelihood(problem.obs_size, problem.members, problem.state_size)
+        search = dataclasses.replace(self._search, width=width, among=among)
+        return with_fields(self, obs_coords=positions, _search=search, _mesh=problem.mesh)
 
     def _sensors(self, inputs: tuple) -> Float[Array, "obs axes"]:
         return (

@@ -13,9 +13,9 @@ from ._geometry import Geometry
 EARLIER = 10
 
 
-def far_outnumber(observations: int, members: int) -> bool:
-    """Whether the log-likelihood needs lists among the observations."""
-    return observations > 2 * members
+def needs_local_likelihood(observations: int, members: int, coordinates: int) -> bool:
+    """Whether the ensemble's own covariance is too poor for the log-likelihood of all the observations at once."""
+    return observations > (2 * members if members > coordinates else max(members / 4, EARLIER))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,10 @@ def is_right(errors: tuple[float, float, float]) -> bool:
 
 @dataclasses.dataclass
 class Linear:
-    """x ← transition x + noise ξ and y = operator x + std η, from x = mean + root ξ."""
+    """x ← transition x + noise ξ and y = operator x + std η, from x = mean + root ξ.
+
+    The transition may have a leading axis of cycles.
+    """
 
     transition: np.ndarray
     noise: np.ndarray
@@ -56,11 +59,22 @@ class Linear:
     def members(self, rng: np.random.Generator, size: int) -> np.ndarray:
         return self.mean + rng.normal(size=(size, len(self.mean))) @ self.root.T
 
+    def _steps(self) -> np.ndarray:
+        return self.transition if self.transition.ndim == 3 else np.tile(self.transition, (len(self.ys), 1, 1))
+
+    def observed(self, rng: np.random.Generator, missing: float = 0.0) -> "Linear":
+        """With `ys` drawn from the model, and that share of them left out."""
+        x, ys = self.members(rng, 1)[0], []
+        for step in self._steps()[: len(self.ys)]:
+            x = step @ x + self.noise @ rng.normal(size=len(x))
+            ys.append(self.operator @ x + self.std * rng.normal(size=len(self.std)))
+        return dataclasses.replace(self, ys=np.where(rng.random(np.shape(ys)) < missing, np.nan, ys))
+
     def kalman(self) -> tuple[np.ndarray, np.ndarray, float]:
         """Each cycle's mean and covariance, and the log-likelihood."""
         mean, cov, total, means, covs = self.mean, self.root @ self.root.T, 0.0, [], []
-        for y in self.ys:
-            mean, cov = self.transition @ mean, self.transition @ cov @ self.transition.T + self.noise @ self.noise.T
+        for y, step in zip(self.ys, self._steps(), strict=False):
+            mean, cov = step @ mean, step @ cov @ step.T + self.noise @ self.noise.T
             for value, row, std in zip(y, self.operator, self.std, strict=True):
                 if not np.isnan(value):
                     variance, miss = row @ cov @ row + std**2, value - row @ mean
@@ -83,18 +97,19 @@ class Linear:
 
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
         """Rauch, Tung and Striebel's means and covariances."""
-        means, covs, _ = self.kalman()
+        (means, covs, _), steps = self.kalman(), self._steps()
         for j in reversed(range(len(means) - 1)):
-            ahead = self.transition @ covs[j] @ self.transition.T + self.noise @ self.noise.T
-            gain = np.linalg.solve(ahead, self.transition @ covs[j]).T
-            means[j] += gain @ (means[j + 1] - self.transition @ means[j])
+            step = steps[j + 1]
+            ahead = step @ covs[j] @ step.T + self.noise @ self.noise.T
+            gain = np.linalg.solve(ahead, step @ covs[j]).T
+            means[j] += gain @ (means[j + 1] - step @ means[j])
             covs[j] += gain @ (covs[j + 1] - ahead) @ gain.T
         return means, covs
 
 
-def random_linear(rng: np.random.Generator, cycles: int = 40) -> Linear:
-    """3 to 6 coordinates and 1 to 3 sensors, with a vague start and gaps. Some directions have little noise or none."""
-    size, sensors = rng.integers(3, 7), rng.integers(1, 4)
+def random_linear(rng: np.random.Generator, cycles: int = 40, size: int | None = None) -> Linear:
+    """By default 3 to 6 coordinates, and 1 to 3 sensors, with a vague start and gaps. Some directions have little noise or none."""
+    size, sensors = size or rng.integers(3, 7), rng.integers(1, 4)
 
     def rotation() -> np.ndarray:
         return np.linalg.qr(rng.normal(size=(size, size)))[0]

@@ -6,6 +6,8 @@ The values were chosen on the benchmarks of docs/which-filter.md, with other see
 # 1. Budget
 SCORE_MEMORY = 0.98  # One cycle's skewness is mostly sampling noise; about 50 cycles' is not.
 CHANCE_SCORE = 0.25  # Below this the weights' noise costs more than they bring, so the bridge rests.
+LINEAR_SCORE = 2.0  # A linear step keeps a chance shape from cycle to cycle, so it does not average out.
+BEND_SCORE = 1.0  # For each member. A parabola gives 3, but a few probes measure it roughly.
 SPENDING = 0.36  # The kept fraction of the members is 1 / (1 + (SPENDING × score)²).
 SIZE_PER_LOG_MEMBER, LARGEST_FLOOR = 3.3, 0.75  # Fewer effective members give no usable variance.
 
@@ -34,4 +36,5 @@ PRIOR_INFORMATION = 20.0  # Keeps the first few innovations from steering.
 WANTED_SURPLUS = 0.1  # Too little spread loses the signal, while too much costs little.
 LARGEST_COEFFICIENT, LARGEST_ALARM = 1.5, 0.5  # Unbounded inflation would blow the model up.
 ALARM, ALARM_GAIN = 4.0, 0.05  # A surprise of this many standard deviations is no longer chance.
+LASTING_SURPRISE = 2.5  # Where no sampling error takes variance, a smaller surprise is left to chance.
 MEMBERS_REDRAWN = 12  # Enough mixing to keep outliers from growing, and little enough to keep modes.

@@ -17,8 +17,10 @@ from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast
+from .._curvature import bend, is_exact_cycle
 from .._jumps import check_jumps, follows, jumps_setting, widened
 from .._local_sums import log_evidence, tapered_sums
+from .._strain import bend_strain, sampling_strain
 from . import _constants as c
 from . import _inflation, _sites, _split
 from ._bridge_step import bridge_all, bridge_each, sinkhorn_iterations, standardise
@@ -29,6 +31,7 @@ class _Survey(NamedTuple):
 
     s: Float[Array, "members obs"]
     innovation: Float[Array, "obs"]
+    bend: Float[Array, "obs"]
     informative: Float[Array, "obs"]
     scores: Float[Array, "obs"]
     offered: Float[Array, "obs"]
@@ -39,11 +42,12 @@ class _Survey(NamedTuple):
 
 
 class _Bridged(NamedTuple):
-    """The members after the bridge, with their S and δ, and the power and effective size at each place."""
+    """The members after the bridge, with their S, δ and h's bend, and the power and effective size at each place."""
 
     members: Float[Array, "members state"]
     s: Float[Array, "members obs"]
     innovation: Float[Array, "obs"]
+    bend: Float[Array, "obs"]
     power: Float[Array, "places"]
     ess: Float[Array, "places"]
 
@@ -65,6 +69,7 @@ class HybridBridge(AbstractFilter):
     """
 
     split_axis: ClassVar[int] = 1
+    _exact_noise: ClassVar[bool] = True
     localization: Localization | None
     split: Array | None
     inflation: Array | None
@@ -106,22 +111,23 @@ class HybridBridge(AbstractFilter):
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         log_likelihood = log_evidence(self.localization, *kalman.whitened(forecast.predicted, evidence), evidence)
-        diagnostics = {}
+        diagnostics, exact = {}, is_exact_cycle(forecast, evidence)
+        own_inflation = 1.0 if self.inflation is None else self.inflation
+        strain = sampling_strain(forecast, evidence, own_inflation, self.localization)
         if follows(self.follow_jumps, evidence, self.inflation is None):
             forecast, diagnostics["widening"] = widened(forecast, evidence, self.localization is not None)
         survey = self._survey(forecast, evidence)
         # 1. Set a budget.
-        level, kept, non_gaussianity = self._budget(survey, forecast.memory["non_gaussianity"], evidence)
+        level, kept, non_gaussianity = self._budget(survey, forecast.memory["non_gaussianity"], evidence, exact)
         # 2. Split the likelihood, 3. bridge, and 4. restore the moments: all skipped where the budget is nil.
-        resting = _Bridged(
-            forecast.members, survey.s, survey.innovation, jnp.zeros_like(kept), jnp.full_like(kept, len(survey.s))
-        )
+        no_power, whole = jnp.zeros_like(kept), jnp.full_like(kept, len(survey.s))
+        resting = _Bridged(forecast.members, survey.s, survey.innovation, survey.bend, no_power, whole)
         bridged = where_needed(level != 0, lambda: self._bridge(forecast, evidence, survey, kept), resting)
         # 5. Kalman step.
         members = bridged.members + self._kalman_step(bridged, survey, evidence) if self.kalman else bridged.members
         # 6. Inflate and mix.
         innovations = _inflation.remember(forecast.memory["innovations"], survey.spread_evidence)
-        members, inflation = self._inflate(forecast.members, members, survey.reach, innovations, key)
+        members, inflation = self._inflate(forecast.members, members, survey.reach, innovations, exact, key)
 
         share = divide((bridged.power * survey.nearby_offered).sum(), survey.reach.sum())
         return Analysis(
@@ -130,26 +136,29 @@ class HybridBridge(AbstractFilter):
             ess=bridged.ess.mean(),
             memory={"non_gaussianity": non_gaussianity, "innovations": innovations},
             diagnostics=diagnostics | {"bridge_share": share, "inflation": inflation.mean()},
+            _strain=strain._replace(bend=bend_strain((1 - share) * bridged.bend, evidence)),
         )
 
     def _survey(self, forecast: Forecast, evidence: Evidence) -> _Survey:
+        assert forecast.predicted is not None
         s, innovation = kalman.whitened(forecast.predicted, evidence)
         variance = (s**2).sum(0)
         informative = (variance > 0).astype(s.dtype)
-        scores = informative * _split.non_gaussianity(standardise(s, 0))
+        curved = bend(forecast.members, forecast.predicted, evidence)
+        scores = informative * _split.non_gaussianity(standardise(s, 0), divide(curved, variance))
         offered = informative * (_split.offered_power(variance, len(s)) if self.split is None else self.split)
         spread_evidence = _sites.spread_evidence(evidence.observation, variance, innovation)
         columns = jnp.concatenate([jnp.stack([informative, scores, offered], 1), spread_evidence], 1)
         sums = tapered_sums(self.localization, columns)
-        return _Survey(s, innovation, informative, scores, offered, sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3:])
+        return _Survey(s, innovation, curved, informative, scores, offered, *sums.T[:3], sums[:, 3:])
 
-    def _budget(self, survey: _Survey, memory: Array, evidence: Evidence) -> tuple[Array, Array, Array]:
+    def _budget(self, survey: _Survey, memory: Array, evidence: Evidence, exact: Array) -> tuple[Array, Array, Array]:
         """How non-Gaussian the forecast has lately been, the effective size to keep at each place, and the memory."""
         size = len(survey.s)
         memory = _split.remember(memory, survey.scores, survey.informative > 0)
         if self.split is not None:
             return self.split, jnp.full_like(survey.reach, _split.smallest_size(size)), memory
-        level = _split.level(memory, size, isinstance(evidence.observation, GaussianObservation))
+        level = _split.level(memory, size, isinstance(evidence.observation, GaussianObservation), exact)
         return level, _split.affordable_size(level, divide(survey.nearby_score, survey.reach), size), memory
 
     def _bridge(self, forecast: Forecast, evidence: Evidence, survey: _Survey, kept: Array) -> _Bridged:
@@ -168,7 +177,8 @@ class HybridBridge(AbstractFilter):
             increments, power, ess = self.localization.map(local, (anomalies.T, kept), per_obs)
             increments = increments.T
         members = forecast.members + increments
-        return _Bridged(members, *kalman.whitened(evidence.predict(members), evidence), power, ess)
+        predicted = evidence.predict(members)
+        return _Bridged(members, *kalman.whitened(predicted, evidence), bend(members, predicted, evidence), power, ess)
 
     def _kalman_step(self, bridged: _Bridged, survey: _Survey, evidence: Evidence) -> Array:
         """The increments for the power of each observation that the bridge left."""
@@ -187,14 +197,14 @@ class HybridBridge(AbstractFilter):
         return self.localization.map(local, (anomalies.T, bridged.power), (s.T, innovation, survey.offered)).T
 
     def _inflate(
-        self, prior: Array, members: Array, reach: Array, innovations: Array, key: PRNGKeyArray
+        self, prior: Array, members: Array, reach: Array, innovations: Array, exact: Array, key: PRNGKeyArray
     ) -> tuple[Array, Array]:
         """The members after inflation and mixing, and the inflation of each coordinate."""
         size, posterior = len(members), centre(members)[1]
         inflation = self.inflation
         if inflation is None:
             taken = _inflation.variance_taken(prior, members)
-            inflation = _inflation.adaptive_inflation(innovations, taken, size, self.localization is not None)
+            inflation = _inflation.adaptive_inflation(innovations, taken, size, self.localization is not None, exact)
         inflation = jnp.where(reach != 0, inflation, 1)
         mixed = rotate(posterior, key, min(1, c.MEMBERS_REDRAWN / size))
         return members + (inflation[None] * mixed - posterior), inflation

@@ -24,9 +24,12 @@ def variance_taken(
 
 
 def adaptive_inflation(
-    memory: Float[Array, "places 2 2"], taken: Float[Array, "state"], members: int, localized: bool
+    memory: Float[Array, "places 2 2"], taken: Float[Array, "state"], members: int, localized: bool, exact: Array
 ) -> Float[Array, "state"]:
-    """`taken` is the fraction of each coordinate's variance that the update removed."""
+    """`taken` is the fraction of each coordinate's variance that the update removed.
+
+    In an `exact` cycle only a wrong model calls for inflation.
+    """
     score, information = memory[..., 0], memory[..., 1]
     # The fraction by which the forecast's variance has been too small, shrunk toward 0 while little is known.
     shortfall = (score + c.WANTED_SURPLUS * information) / (information + c.PRIOR_INFORMATION)
@@ -39,4 +42,6 @@ def adaptive_inflation(
     alarm = jnp.clip(c.ALARM_GAIN * (surprise - c.ALARM), 0, c.LARGEST_ALARM)
     # More members shrink the sampling error, and leave the error that localization itself brings.
     coefficient *= min(1, c.TUNED_MEMBERS / members) ** (1.5 if localized else 3)
+    lasting = score[:, 0] / jnp.sqrt(2 * information[:, 0] + 1e-12)
+    coefficient = jnp.where(exact & (lasting < c.LASTING_SURPRISE), 0, coefficient)
     return jnp.exp(jnp.maximum(coefficient * taken, alarm * jnp.sqrt(taken)))

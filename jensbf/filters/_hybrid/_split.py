@@ -13,12 +13,16 @@ from ..._base.compute import divide
 from . import _constants as c
 
 
-def non_gaussianity(standardised: Float[Array, "members obs"]) -> Float[Array, "obs"]:
-    """Squared skewness over its Gaussian sampling variance, less 1, plus a term for two modes. About 0 if Gaussian."""
+def non_gaussianity(standardised: Float[Array, "members obs"], curved: Float[Array, "obs"]) -> Float[Array, "obs"]:
+    """Squared skewness over its Gaussian sampling variance, less 1, plus a term for two modes. About 0 if Gaussian.
+
+    `curved` is the share of the variance that h's bend makes. It counts as the skewness that it would give a Gaussian
+    state, since h may also have straightened a skewed one.
+    """
     size = len(standardised)
     skewness = (standardised**3).mean(0) ** 2 * ((size + 1) * (size + 3) / (6 * max(size - 2, 1)))
     flatness = (3 - (standardised**4).mean(0)) * math.sqrt(size / 24)
-    return skewness - 1 + jnp.maximum(flatness - 2, 0) ** 2
+    return jnp.maximum(skewness, c.BEND_SCORE * size * jnp.minimum(curved, 1)) - 1 + jnp.maximum(flatness - 2, 0) ** 2
 
 
 def remember(memory: Float[Array, "2"], scores: Float[Array, "obs"], informative: Array) -> Float[Array, "2"]:
@@ -28,10 +32,11 @@ def remember(memory: Float[Array, "2"], scores: Float[Array, "obs"], informative
     )
 
 
-def level(memory: Float[Array, "2"], members: int, gaussian_noise: bool) -> Float[Array, ""]:
+def level(memory: Float[Array, "2"], members: int, gaussian_noise: bool, exact: Array) -> Float[Array, ""]:
     """The mean score, less what chance explains. At 0 the bridge rests."""
     total, number = memory
     excess = jnp.maximum(divide(total - 2 * jnp.sqrt(number), number) - c.CHANCE_SCORE, 0)
+    excess = jnp.where(exact & (excess < c.LINEAR_SCORE), 0, excess)
     # Under other noise even a Gaussian forecast has a non-Gaussian posterior, which many members can resolve.
     return excess if gaussian_noise else excess + (members / 100) ** 2
 

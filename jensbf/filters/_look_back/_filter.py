@@ -1,7 +1,7 @@
 """LookBack's forecast, its choice of passes, and the passes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ... import kalman
 from ..._base import checks
 from ..._base.compute import centre, divide, where_needed
+from ..._base.doubts import Strain
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import GaussianDynamics, Transition
 from ..._problem.evidence import Evidence
@@ -19,12 +20,15 @@ from ..._problem.observations import GaussianObservation
 from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...localization import Localization
-from .._base import AbstractFilter, Analysis, Forecast, Step
+from .._base import AbstractFilter, Analysis, Forecast, Step, strain_of
+from .._curvature import bend, is_exact_cycle
 from .._enkf import EnKF
 from .._etkf import ETKF
+from .._exact_noise import with_exact_noise
 from .._hybrid import HybridBridge, _inflation, _sites
 from .._letkf import LETKF
 from .._local_sums import log_evidence, tapered_sums, without_globals
+from .._strain import bend_strain, sampling_strain
 from . import _constants as c
 from . import _passes, _window
 from ._window import Window
@@ -54,6 +58,7 @@ class LookBack(AbstractFilter):
         passes: the most runs through those cycles, each of which assimilates a share of the observation.
     """
 
+    _exact_noise: ClassVar[bool] = True
     filter: Any
     lag: int = eqx.field(static=True)
     passes: int = eqx.field(static=True)
@@ -145,6 +150,11 @@ class LookBack(AbstractFilter):
         probed = window._replace(anchor=_window.with_probes(anchor), noise=jax.vmap(_window.with_probes)(window.noise))
         second, before, now = _window.replay(step, probed)
         transition = with_fields(step.transition(before[:-2], step.inputs), centres=now[:-2] - drawn)
+        if self._noisy:
+            change = with_exact_noise(now[:-2], transition) - now[:-2]
+            window = window._replace(noise=window.noise.at[-1].add(change))
+            now += _window.with_probes(change)
+            second = jnp.where(window.length == 1, now, second)
         if step.moving is not None:
             window = window._replace(length=jnp.where(step.moving, window.length, 0))
         found = {"window": window, "second": second[:-2], "probes": now[-2:], "runs": memory["runs"] + window.length}
@@ -166,40 +176,40 @@ class LookBack(AbstractFilter):
         innovations = _inflation.remember(forecast.memory["innovations"], spread_evidence)
         forecast = dataclasses.replace(forecast, memory=forecast.memory | {"innovations": innovations})
         plain = jax.jit(lambda: self._plain(forecast, evidence, key))
-        diagnostics = jax.tree.map(jnp.zeros_like, jax.eval_shape(plain)[2])
+        diagnostics = jax.tree.map(jnp.zeros_like, jax.eval_shape(plain)[-1])
         looked = where_needed(
             looking,
             lambda: self._look_back(forecast, evidence, passes.astype(jnp.int32), nonlinearity > c.TOO_LONG, key),
-            (forecast.members, forecast.memory),
+            (forecast.members, forecast.memory, Strain.none(s.dtype)),
         )
-        members, memory, diagnostics = where_needed(~looking, plain, (*looked, diagnostics))
+        members, memory, strain, diagnostics = where_needed(~looking, plain, (*looked, diagnostics))
         diagnostics |= {"model_runs": memory["runs"].astype(s.dtype), "passes": passes, "nonlinearity": nonlinearity}
         log_likelihood = log_evidence(self.localization, s, innovation, evidence)
-        return Analysis(members, log_likelihood, memory=memory | {"runs": jnp.int32(0)}, diagnostics=diagnostics)
+        memory |= {"runs": jnp.int32(0)}
+        return Analysis(members, log_likelihood, memory=memory, diagnostics=diagnostics, _strain=strain)
 
-    def _inflation(self, forecast: Forecast, posterior: Array) -> Float[Array, "state"]:
+    def _inflation(self, forecast: Forecast, posterior: Array, exact: Array) -> Float[Array, "state"]:
         taken = _inflation.variance_taken(forecast.members, posterior)
         return _inflation.adaptive_inflation(
-            forecast.memory["innovations"], taken, len(posterior), self._wide is not None
+            forecast.memory["innovations"], taken, len(posterior), self._wide is not None, exact
         )
 
-    def _plain(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> tuple[Array, dict, dict]:
+    def _plain(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> tuple[Array, dict, Strain, dict]:
         """A cycle of the wrapped filter, after which the window starts anew."""
         memory = forecast.memory
         analysis = self.filter.update(dataclasses.replace(forecast, memory=memory["filter"]), evidence, key)
         members = analysis.members
         if self.filter.inflation is not None:
             own = self.filter.inflation
-            members = kalman.inflate(
-                members, jnp.maximum(self._inflation(forecast, kalman.inflate(members, 1 / own)) / own, 1)[None]
-            )
+            wanted = self._inflation(forecast, kalman.inflate(members, 1 / own), is_exact_cycle(forecast, evidence))
+            members = kalman.inflate(members, jnp.maximum(wanted / own, 1)[None])
         window = memory["window"]._replace(length=jnp.int32(0))
         shares = {name: value for name, value in analysis.diagnostics.items() if name == "bridge_share"}
-        return members, memory | {"window": window, "filter": analysis.memory}, shares
+        return members, memory | {"window": window, "filter": analysis.memory}, strain_of(analysis), shares
 
     def _look_back(
         self, forecast: Forecast, evidence: Evidence, passes: Array, too_long: Array, key: PRNGKeyArray
-    ) -> tuple[Array, dict]:
+    ) -> tuple[Array, dict, Strain]:
         memory, step, size = forecast.memory, forecast.step, len(forecast.members)
         assert step is not None
         s, innovation = kalman.whitened(forecast.predicted, evidence)
@@ -247,13 +257,15 @@ class LookBack(AbstractFilter):
         first = _Run(memory["window"], memory["second"], forecast.members, s, innovation, memory["runs"])
         last = jax.lax.fori_loop(0, passes, one_pass, first)
         now = last.now + _passes.increments(self.localization, last.now[None], *sites(last))[0]
-        inflation = self._inflation(forecast, now) ** c.INFLATION_POWER
+        inflation = self._inflation(forecast, now, jnp.array(False)) ** c.INFLATION_POWER
         if self.filter.inflation is not None:
             inflation = jnp.maximum(inflation, jnp.where(inflation > 1, self.filter.inflation, 1))
+        curved = bend_strain(power * bend(last.now, evidence.predict(last.now), evidence), evidence)
+        strain = sampling_strain(forecast, evidence, inflation, self.localization)._replace(bend=curved)
         window = self._mixed(last.window, inflation, smallness, key)
         # A window of no length leaves the present as the next anchor.
         now = jnp.where(window.length == 0, window.anchor, now)
-        return now, memory | {"window": window, "correlations": correlations, "runs": last.runs}
+        return now, memory | {"window": window, "correlations": correlations, "runs": last.runs}, strain
 
     def _mixed(self, window: Window, inflation: Array, strength: float, key: PRNGKeyArray) -> Window:
         """Inflate the anchor, and mix the members at random, each with its own noise."""

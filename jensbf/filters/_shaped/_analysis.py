@@ -9,12 +9,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ... import kalman, weights
 from ..._base.compute import centre, where_needed
+from ..._base.doubts import Strain
 from ..._base.draws import split
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation
 from ...bridge._point import PointBridge
 from ...kalman._algebra import transform_with_evidence
 from .._base import Analysis, Forecast
+from .._strain import sampling_strain
 from ._linear_gaussian import is_gaussian_and_seen_linearly, is_linear
 from ._shortfall import shortfall
 from ._stages import Sample, Stages, least_ess
@@ -106,13 +108,15 @@ def _unweighted(members: Array, log_evidence: Array) -> Analysis:
         ancestors=jnp.arange(size, dtype=jnp.int32),
         collapsed=jnp.array(False),
         diagnostics={"stages": zero, "blur": zero},
+        _strain=Strain.none(members.dtype),
     )
 
 
 def _in_closed_form(forecast: Forecast, evidence: Evidence, temperature: Array) -> Analysis:
     s, innovation = (part / jnp.sqrt(temperature) for part in kalman.whitened(forecast.predicted, evidence))
     increments, log_evidence = transform_with_evidence(centre(forecast.members)[1], s, innovation, evidence)
-    return _unweighted(forecast.members + increments, log_evidence)
+    analysis = _unweighted(forecast.members + increments, log_evidence)
+    return dataclasses.replace(analysis, _strain=sampling_strain(forecast, evidence))
 
 
 def _in_stages(
@@ -141,6 +145,7 @@ def _in_stages(
         ancestors=end.sample.ancestors,
         collapsed=far | too_few,
         diagnostics={"stages": end.stages.astype(members.dtype), "blur": end.blur},
+        _strain=Strain.none(members.dtype),
     )
 
 

@@ -7,26 +7,29 @@ to the state's sensitivity to the parameters, which then learn from all the obse
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .. import kalman
-from .._base import linalg
-from .._base.compute import centre, divide, matmul
-from .._problem.evidence import Evidence
-from .._problem.problem import Problem
-from ..kalman._algebra import trust
-from ..kalman._anomalies import basis
-from ..localization import Localization
-from ._base import AbstractFilter, Analysis, Forecast
+from ... import kalman
+from ..._base import linalg
+from ..._base.compute import centre, divide, matmul
+from ..._problem.binding import with_fields
+from ..._problem.dynamics import Transition
+from ..._problem.evidence import Evidence
+from ..._problem.problem import Problem
+from ...kalman._algebra import trust
+from ...kalman._anomalies import basis
+from ...kalman._moments import can_hold
+from ...localization import Localization
+from .._base import AbstractFilter, Analysis, Forecast, Step
+from .._exact_noise import with_exact_noise
+from ._sensitivity import carried, directions, with_sensitivity
 
 _GROSS_ERROR = 6.0
-# Nonlinearity leaks into the sensitivity. A cycle is believed to bring at most this many times the usual information.
-_MOST_INFORMATION = 3.0
 
 
 def with_globals(filter: AbstractFilter, problem: Problem) -> AbstractFilter:
@@ -41,6 +44,7 @@ def with_globals(filter: AbstractFilter, problem: Problem) -> AbstractFilter:
 
 
 class WithGlobals(AbstractFilter):
+    _exact_noise: ClassVar[bool] = True
     filter: Any
 
     @property
@@ -52,49 +56,53 @@ class WithGlobals(AbstractFilter):
         return self.filter.split_axis
 
     def init(self, problem: Problem) -> dict[str, Any]:
-        return {"filter": self.filter.init(problem), "rates": np.zeros((2, len(self.localization.global_coordinates)))}
+        return {"filter": self.filter.init(problem)}
+
+    def advance(self, step: Step, members: Array, memory: dict, key: PRNGKeyArray) -> tuple[Array, Transition, dict]:
+        columns = self.localization.global_coordinates
+        frame = directions(members[:, columns])
+        members, transition, own = self.filter.advance(step, members, memory["filter"], key)
+        cleared = transition.layout.cleared
+        sensitivity = carried(step, transition, cleared(members), frame, columns, key)
+        members, centres = (
+            None if each is None else with_sensitivity(cleared(each), frame, sensitivity, columns)
+            for each in (members, transition.centres)
+        )
+        transition = with_fields(transition, centres=centres)
+        return with_exact_noise(members, transition), transition, {"filter": own}
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         columns, root = self.localization.global_coordinates, math.sqrt(len(forecast.members) - 1)
-        anomalies = centre(forecast.members)[1]
-        frame = basis(anomalies[:, columns])
-        # A parameter without spread has no direction of its own.
-        frame *= (
-            (jnp.abs(matmul(frame.T, anomalies[:, columns])) > 1e-4 * jnp.abs(anomalies[:, columns]).max(0)[None])
-            .any(1)
-            .astype(frame.dtype)[None]
-        )
-        sensitivity = matmul(frame.T, anomalies)
+        frame = directions(forecast.members[:, columns])
+        sensitivity = matmul(frame.T, centre(forecast.members)[1])
         rest = forecast.members - matmul(frame, sensitivity)
         transition = forecast.transition
-        if transition is not None and transition.centres is not None:
+        if transition is not None and transition.centres is not None and not can_hold(*rest.shape):
             # Model noise is independent of the parameters, whatever this sample of it says.
             sensitivity = matmul(frame.T, centre(transition.centres)[1]).at[:, columns].set(sensitivity[:, columns])
         predicted = evidence.predict(rest)
 
-        def response(directions: Array) -> Float[Array, "globals obs"]:
-            return (
-                evidence.whiten(matmul(frame.T, evidence.predict(rest + matmul(frame, directions)) - predicted)) / root
-            )
+        def response(moves: Array) -> Float[Array, "globals obs"]:
+            return evidence.whiten(matmul(frame.T, evidence.predict(rest + matmul(frame, moves)) - predicted)) / root
 
         s, innovation = kalman.whitened(predicted, evidence)
         seen = response(sensitivity)
         absorbed = root * self._gain(centre(rest)[1], s, seen, evidence)
         weighed = seen - response(absorbed)
         innovation *= trust((s**2).sum(0) + (seen**2).sum(0), innovation, _GROSS_ERROR)
-        variances = (sensitivity[:, columns] ** 2).sum(0)
-        shift, shrink, log_gain, rates = _learn(
-            matmul(seen, weighed.T), matmul(weighed, innovation), variances, forecast.memory["rates"]
-        )
+        shift, shrink, log_cost = _learn(matmul(seen, weighed.T), matmul(weighed, innovation))
 
-        inner = dataclasses.replace(forecast, members=rest, predicted=predicted, memory=forecast.memory["filter"])
-        analysis = self.filter.update(inner, evidence, key)
+        # The parameters move first, so that the local filter does not take their error for a gross one.
+        rest += matmul(shift[None] / root, sensitivity)
+        inner = {"members": rest, "predicted": evidence.predict(rest), "memory": forecast.memory["filter"]}
+        analysis = self.filter.update(dataclasses.replace(forecast, **inner), evidence, key)
         constants = jnp.broadcast_to(centre(rest[:, columns])[0], (len(rest), len(columns)))
         members, frame = _make_room(analysis.members.at[:, columns].set(constants), frame, columns)
-        members += matmul(shift[None] / root + matmul(frame, shrink), sensitivity - absorbed)
-        memory = {"filter": analysis.memory, "rates": rates}
         return dataclasses.replace(
-            analysis, members=members, log_likelihood=analysis.log_likelihood + log_gain, memory=memory
+            analysis,
+            members=members + matmul(matmul(frame, shrink), sensitivity - absorbed),
+            log_likelihood=analysis.log_likelihood - log_cost,
+            memory={"filter": analysis.memory},
         )
 
     def _gain(self, anomalies: Array, s: Array, innovations: Float[Array, "globals obs"], evidence: Evidence) -> Array:
@@ -111,19 +119,13 @@ class WithGlobals(AbstractFilter):
         return self.localization.map(local, anomalies.T, (s.T, evidence.mask(innovations).T)).T
 
 
-def _learn(information: Array, score: Array, variances: Array, rates: Array) -> tuple[Array, Array, Array, Array]:
-    """For parameters of unit variance: the mean's shift, the root of the covariance, the gain in log-likelihood.
-
-    `rates` regress each cycle's information on the variance. What does not shrink with the variance is a leak.
-    """
-    own = jnp.maximum(jnp.diagonal(information), 0)
-    rates = rates + jnp.stack([own * variances, variances**2])
-    usual = (divide(rates[0], rates[1]) * variances).sum()
-    belief = jnp.minimum(divide(_MOST_INFORMATION * usual, own.sum()), 1)
+def _learn(information: Array, score: Array) -> tuple[Array, Array, Array]:
+    """For parameters of unit variance: the mean's shift, the root of the covariance, their cost in log-likelihood."""
     values, vectors = linalg.eigh((information + information.T) / 2)
-    precision, pull = 1 + belief**2 * jnp.maximum(values, 0), belief * matmul(score, vectors)
+    precision = 1 + jnp.maximum(values, 0)
+    shift = matmul(score, vectors) / precision
     shrink = matmul(vectors / jnp.sqrt(precision)[None], vectors.T)
-    return matmul(vectors, pull / precision), shrink, 0.5 * (pull**2 / precision - jnp.log(precision)).sum(), rates
+    return matmul(vectors, shift), shrink, 0.5 * (shift**2 + jnp.log(precision)).sum()
 
 
 def _make_room(members: Array, frame: Array, columns: np.ndarray) -> tuple[Array, Array]:

@@ -1,0 +1,52 @@
+"""The Rauch–Tung–Striebel step with exact moments. It takes over from any other wherever the model's step is linear."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base import linalg
+from .._base.compute import centre, divide, matmul
+from .._base.layout import Layout
+from ..bridge._frame import frame_of
+from ..filters._shaped import discrete, is_gaussian
+from ..kalman._moments import is_exactly_linear, with_covariance
+from .cycle import Record
+
+
+def link(record: Record, layout: Layout, resampled: bool) -> dict:
+    """The forecast must have exact moments. A filter that resamples may also have a past that is not Gaussian."""
+    assert record.centres is not None and record.noise is not None
+    size, centres = len(record.previous), layout.cleared(record.centres)
+    frame, anomalies = frame_of(record.forecast), centre(record.previous)[1]
+    # The noise's own rows stand in for its draws, which have chance correlations with the past.
+    noise = math.sqrt(size - 1) * layout.cleared(record.noise.rows(layout))
+    white = matmul(jnp.vstack([centre(centres)[1], noise]), frame.inverse)
+    residual, gain = jnp.pad(anomalies, ((0, len(noise)), (0, 0))), 0
+    # The second round takes out the first one's rounding, which is large after a vague start.
+    for _ in range(2):
+        fitted = matmul(white.T, residual) / size
+        residual, gain = residual - matmul(white, fitted), gain + fitted
+    applies = is_exactly_linear(record.previous, centres)
+    if resampled:
+        applies &= is_gaussian(record.previous) & ~discrete(record.previous, layout).any()
+        applies &= (record.origins == record.forecast).all()
+    return {
+        "applies": applies,
+        "mean": centre(record.forecast)[0],
+        "to_white": frame.inverse,
+        "gain": gain,
+        "unexplained": anomalies - matmul(frame.white, gain),
+        "root": linalg.qr_triangle(residual),
+    }
+
+
+def back(
+    link: dict, previous: Float[Array, "members state"], members: Float[Array, "members state"]
+) -> Float[Array, "members state"]:
+    (mean, before), (shift, later) = centre(previous), centre(members - link["mean"][None])
+    shift, later = (matmul(matmul(each, link["to_white"]), link["gain"]) for each in (shift[None], later))
+    anomalies = with_covariance(link["unexplained"] + later, later, link["root"])
+    # Inflation would otherwise compound, going back, into more than the filter's own spread.
+    excess = jnp.maximum(divide((anomalies**2).sum(0), (before**2).sum(0)), 1)
+    return mean[None] + shift + anomalies / jnp.sqrt(excess)[None]

@@ -1,0 +1,39 @@
+"""How far a cycle is from linear. A Kalman update takes the curved part of h for noise."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._base.compute import centre, where_needed
+from .._problem.evidence import Evidence
+from .._problem.observations import GaussianObservation
+from ..kalman._moments import can_hold, is_exactly_linear
+from ._base import Forecast
+
+_PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.125, 2, 64
+
+
+def bend(
+    members: Float[Array, "members state"], predicted: Float[Array, "members obs"], evidence: Evidence
+) -> Float[Array, "obs"]:
+    """The variance of h's quadratic part, in units of the noise's. It is 0 for a linear h.
+
+    h is evaluated at the mean and halfway to a few members, where it is defined if its domain is convex.
+    """
+    count = min(max(round(_PROBED_SHARE * len(members)), _FEWEST_PROBES), _MOST_PROBES)
+    mean = centre(members)[0][None]
+    probed = evidence.predict(jnp.vstack([mean, (mean + members[:count]) / 2]))
+    quadratic = 2 * (predicted[:count] + probed[:1] - 2 * probed[1:])
+    rounding = 16 * float(jnp.finfo(members.dtype).eps) * jnp.abs(predicted[:count])
+    # The square of a Gaussian has two thirds of its mean square as variance.
+    return 2 / 3 * (evidence.whiten(jnp.where(jnp.abs(quadratic) > rounding, quadratic, 0)) ** 2).mean(0)
+
+
+def is_exact_cycle(forecast: Forecast, evidence: Evidence) -> Bool[Array, ""]:
+    """Whether a Kalman update of exact noise has no sampling error: the step and h are linear, the noises Gaussian."""
+    transition, predicted = forecast.transition, forecast.predicted
+    if transition is None or transition.centres is None or not isinstance(evidence.observation, GaussianObservation):
+        return jnp.array(False)
+    if predicted is None or not can_hold(len(predicted) - 1, transition.layout.size):
+        return jnp.array(False)
+    stepped = is_exactly_linear(transition.previous, transition.layout.cleared(transition.centres))
+    return where_needed(stepped, lambda: is_exactly_linear(forecast.members, predicted), stepped)

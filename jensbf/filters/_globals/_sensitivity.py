@@ -1,0 +1,66 @@
+"""Carrying the state's sensitivity to the global parameters through the model.
+
+The members hold it as their regression on the parameters. A linear step carries that exactly. A step's curvature and
+its noise leak into it, and do not shrink with the parameters' variance, so in time they would pass for all of it. Two
+more model runs for each parameter measure the sensitivity free of that leak.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._base.compute import centre, divide, matmul
+from ..._problem.dynamics import Transition
+from ...kalman._anomalies import basis
+from .._base import Step
+
+# Half the probes' difference over their mean, squared. It is 0 for a linear step, and about 1 if they are only noise.
+_MOST_DISAGREEMENT = 0.5
+# Where they disagree, the regression counts as far as its square exceeds this many times what chance gives.
+_CHANCE = 2.0
+
+
+def directions(parameters: Float[Array, "members globals"]) -> Float[Array, "members globals"]:
+    """Orthonormal columns that span the parameters' anomalies. One without spread gets a column of zeros."""
+    anomalies = centre(parameters)[1]
+    frame = basis(anomalies)
+    used = (jnp.abs(matmul(frame.T, anomalies)) > 1e-4 * jnp.abs(anomalies).max(0)[None]).any(1)
+    return jnp.where(used[None], frame, 0)
+
+
+def _probed(step: Step, transition: Transition, frame: Array, key: PRNGKeyArray) -> Float[Array, "2 globals state"]:
+    """The outermost member on each side of each direction, run again from the middle with the same noise."""
+    previous, count = transition.previous, frame.shape[1]
+    chosen = jnp.concatenate([frame.argmax(0), frame.argmin(0)])
+    offsets = jnp.concatenate([frame.max(0), frame.min(0)])[:, None]
+    middles = previous[chosen] - offsets * jnp.tile(matmul(frame.T, centre(previous)[1]), (2, 1))
+    again = step.transition(middles, step.inputs)
+    if transition.centres is None or again.centres is None:
+        moves = step.transition(previous[chosen], step.inputs).sample(key) - again.sample(key)
+    else:
+        moves = transition.centres[chosen] - again.centres
+    return divide(transition.layout.cleared(moves), offsets).reshape(2, count, -1)
+
+
+def carried(
+    step: Step, transition: Transition, members: Array, frame: Array, columns: np.ndarray, key: PRNGKeyArray
+) -> Float[Array, "globals state"]:
+    """The forecast's sensitivity along `frame`, which spans the parameters before the step."""
+    anomalies = centre(members)[1]
+    spread = jnp.sqrt((anomalies**2).mean(0)).at[columns].set(0)[None]
+
+    def size(rows: Array) -> Float[Array, "globals 1"]:
+        return (divide(rows, spread) ** 2).sum(1, keepdims=True)
+
+    (high, low), regression = _probed(step, transition, frame, key), matmul(frame.T, anomalies)
+    disagreement = divide(size(high - low), size(high + low))
+    agreed = (disagreement < _MOST_DISAGREEMENT) & jnp.isfinite(high + low).all(1, keepdims=True)
+    significance = jnp.maximum(1 - divide(_CHANCE * size(spread), size(regression)), 0)
+    otherwise = significance * regression
+    return jnp.where(agreed, (1 - disagreement) * (high + low) / 2 + disagreement * otherwise, otherwise)
+
+
+def with_sensitivity(members: Array, frame: Array, sensitivity: Array, columns: np.ndarray) -> Array:
+    """The members with that regression on the frame. If one is not finite they stay, so that it can be named."""
+    change = matmul(frame, sensitivity - matmul(frame.T, centre(members)[1])).at[:, columns].set(0)
+    return members + jnp.where(jnp.isfinite(change).all(), change, 0)

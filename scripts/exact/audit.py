@@ -1,0 +1,110 @@
+"""Is a run that is marked trusted right? Prints the tables of docs/audit.md.
+
+python scripts/exact/audit.py [FAMILY ...] [--filters NAME ...] [--problems N] [--seed N] [--list]
+"""
+
+import argparse
+import collections
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from families import FAMILIES, Case
+from judging import AHEAD, LEVELS, Errors, moments
+
+import jensbf as jb
+
+# No fault was mended, and no constant chosen, on this seed's problems.
+REPORTING_SEED = 7000
+PROBLEMS, TWINS = 40, 10
+OUTCOMES = ("right", "wrong with a warning", "wrong and trusted", "false alarm")
+
+
+class Finding(NamedTuple):
+    """One estimate. A run that fails is wrong with a warning."""
+
+    family: str
+    problem: int
+    filter: str
+    call: str
+    errors: Errors
+    status: jb.Status
+
+    @property
+    def outcome(self) -> str:
+        right = all(error < 1 for error in self.errors.values())
+        if self.status.trusted:
+            return "right" if right else "wrong and trusted"
+        return "false alarm" if right else "wrong with a warning"
+
+    def __str__(self) -> str:
+        errors = ", ".join(f"{name} {error:.2f}" for name, error in self.errors.items())
+        causes = " ".join(f"[{message[:40]}]" for message in self.status.warnings)
+        return f"{self.family} {self.problem}, {self.filter}, {self.call}: {self.outcome}; {errors} {causes}"
+
+
+def estimates(case: Case, filter, ensemble, key: jax.Array) -> Iterator[tuple[str, Errors, jb.Status]]:
+    shared = {"key": key, "quantiles": LEVELS, "throw": False}
+    inputs, later = (None, None) if case.inputs is None else np.split(case.inputs, [len(case.ys)])
+    result = jb.assimilate(filter, case.model, case.ys, ensemble, inputs=inputs, save=moments, **shared)
+    yield "assimilate", case.judge.filtered(result, case.ys), result.status
+    past = jb.smooth(filter, case.model, case.ys, ensemble, inputs=inputs, **shared)
+    yield "smooth", case.judge.smoothed(past), past.status
+    if result.status.ok:
+        future = jb.predict(case.model, result.state, AHEAD, inputs=later, **shared)
+        yield "predict", case.judge.predicted(future), future.status
+
+
+def findings(family: str, problems: int, seed: int, names: Iterable[str] | None = None) -> Iterator[Finding]:
+    for index in range(problems):
+        case = FAMILIES[family](np.random.default_rng([seed, index]))
+        key = jax.random.fold_in(jax.random.key(seed), index)
+        for filter, size in case.filters.values():
+            name = type(filter).__name__
+            if names is None or name in names:
+                ensemble = case.members(np.random.default_rng([seed, index, 1]), int(size))
+                yield from (Finding(family, index, name, *each) for each in estimates(case, filter, ensemble, key))
+
+
+def table(found: list[Finding], heading: str, group: Callable[[Finding], str]) -> str:
+    counts = collections.defaultdict(collections.Counter)
+    for finding in found:
+        counts[group(finding)][finding.outcome] += 1
+    total = sum(counts.values(), collections.Counter())
+    rows = [
+        [heading, *map(str.capitalize, OUTCOMES)],
+        ["---"] * 5,
+        *([f"`{name}`", *(count[outcome] for outcome in OUTCOMES)] for name, count in counts.items()),
+        ["all", *(f"{total[outcome]} ({total[outcome] / len(found):.1%})" for outcome in OUTCOMES)],
+    ]
+    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in rows) + "\n"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(FAMILIES)}; all by default")
+    parser.add_argument("--filters", nargs="+", help="class names; all by default")
+    parser.add_argument("--problems", type=int, help=f"of each family; by default {PROBLEMS}, and {TWINS} of chaos")
+    parser.add_argument("--seed", type=int, default=REPORTING_SEED)
+    parser.add_argument("--list", action="store_true", help="print each estimate's errors, where 1 is the limit")
+    arguments = parser.parse_args()
+    if not set(arguments.families) <= set(FAMILIES):
+        parser.error(f"choose from {', '.join(FAMILIES)}")
+    warnings.simplefilter("ignore", jb.ReliabilityWarning)
+    found = []
+    for family in arguments.families or FAMILIES:
+        problems = arguments.problems or (TWINS if family == "chaos" else PROBLEMS)
+        for finding in findings(family, problems, arguments.seed, arguments.filters):
+            found.append(finding)
+            if arguments.list:
+                print(finding, flush=True)
+        # A process can hold only so many compiled programs.
+        jax.clear_caches()
+    for heading in ("family", "filter", "call"):
+        print(table(found, heading.capitalize(), lambda finding, heading=heading: getattr(finding, heading)))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,118 @@
+"""What the audit takes for a right answer."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtr
+
+LEVELS = (0.05, 0.95)
+AHEAD = 8
+# The RMS over time, for the worst quantity, of the mean's error in exact spreads, and of log(spread / exact spread).
+MEAN, SPREAD = 0.5, 0.3
+# Of the 90% band.
+LEAST_COVERAGE, MOST_COVERAGE = 0.78, 0.98
+# The log-likelihood's error in all, or for each reading if that allows more.
+LIKELIHOOD, PER_READING = 1.5, 0.02
+# Where only the true state is known: the factor between the error and the spread, and the band's coverage.
+TWIN_FACTOR, TWIN_COVERAGE = 2.0, 0.6
+
+# Each error is in units of what is allowed, so an answer is right if all are under 1.
+Errors = dict[str, float]
+
+
+def flat(tree, leading: int = 1) -> np.ndarray:
+    return np.concatenate([np.reshape(leaf, (*leaf.shape[:leading], -1)) for leaf in jax.tree.leaves(tree)], -1)
+
+
+def moments(snapshot, *inputs) -> tuple:
+    """For `save=`: the members' mean and a root of their covariance, which keeps thin directions in float32."""
+    members = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(snapshot.ensemble)])
+    shares, offsets = jnp.exp(snapshot.log_weights), members - members[:1]
+    anomalies = jnp.sqrt(shares / (1 - 1 / len(shares)))[:, None] * (offsets - (shares @ offsets)[None])
+    return members[0] + shares @ offsets, jnp.linalg.qr(anomalies, mode="r")
+
+
+def _worst(misses: np.ndarray) -> float:
+    return float(np.sqrt((misses**2).mean(0)).max())
+
+
+class Law(NamedTuple):
+    """The exact law of some quantities in each cycle. Without a `cdf` it is Gaussian."""
+
+    mean: np.ndarray
+    std: np.ndarray
+    cdf: Callable[[np.ndarray], np.ndarray] | None = None
+
+    @classmethod
+    def gaussian(cls, means: np.ndarray, covs: np.ndarray) -> "Law":
+        return cls(means, np.sqrt(np.einsum("tii->ti", covs)))
+
+    def misses(self, mean: np.ndarray, std: np.ndarray) -> tuple[float, float]:
+        # A spread that is smaller still is beyond float32.
+        judged = self.std > 3e-5
+        with np.errstate(all="ignore"):
+            errors = (mean - self.mean) / self.std / MEAN, np.log(std / self.std) / SPREAD
+        return tuple(_worst(np.where(judged, error, 0)) for error in errors)
+
+    def errors(self, estimate) -> Errors:
+        mean, spread = self.misses(flat(estimate.mean), flat(estimate.std))
+        cdf = self.cdf or (lambda values: ndtr((values - self.mean) / self.std))
+        low, high = flat(estimate.quantiles, 2).swapaxes(0, 1)
+        excess = (cdf(high) - cdf(low)).mean(0) - 0.9
+        band = np.maximum(excess / (MOST_COVERAGE - 0.9), excess / (LEAST_COVERAGE - 0.9)).max()
+        return {"mean": mean, "spread": spread, "band": float(band)}
+
+
+@dataclasses.dataclass
+class Exact:
+    """`combinations` has weights on the coordinates, (cycles, coordinates, sums), and the law of those sums."""
+
+    present: Law
+    past: Law
+    future: Law
+    readings: Law
+    log_likelihood: float
+    combinations: tuple[np.ndarray, Law] | None = None
+
+    def filtered(self, result, ys: np.ndarray) -> Errors:
+        allowed = max(LIKELIHOOD, PER_READING * np.isfinite(ys).sum())
+        miss = np.sum(np.asarray(result.log_likelihood, float)) - self.log_likelihood
+        errors = self.present.errors(result) | {"likelihood": abs(miss) / allowed}
+        if self.combinations is not None:
+            (sums, law), (mean, root) = self.combinations, (np.asarray(each, float) for each in result.saved)
+            errors["sums"] = max(law.misses((mean[:, None] @ sums)[:, 0], np.linalg.norm(root @ sums, axis=1)))
+        return errors
+
+    def smoothed(self, estimate) -> Errors:
+        return self.past.errors(estimate)
+
+    def predicted(self, estimate) -> Errors:
+        return self.future.errors(estimate) | {"readings": max(self.readings.errors(estimate.observations).values())}
+
+
+@dataclasses.dataclass
+class Twin:
+    """The true state, in the observed cycles and then in those ahead."""
+
+    truth: np.ndarray
+    burn_in: int
+
+    def _errors(self, estimate, truth: np.ndarray, first: int) -> Errors:
+        mean, std, truth = flat(estimate.mean)[first:], flat(estimate.std)[first:], truth[first:]
+        low, high = flat(estimate.quantiles, 2)[first:].swapaxes(0, 1)
+        ratio = np.sqrt(((mean - truth) ** 2).mean(1)).mean() / np.sqrt((std**2).mean(1)).mean()
+        missed = 1 - ((low <= truth) & (truth <= high)).mean()
+        return {"spread": abs(np.log(ratio)) / np.log(TWIN_FACTOR), "band": missed / (1 - TWIN_COVERAGE)}
+
+    def filtered(self, result, ys: np.ndarray) -> Errors:
+        return self.smoothed(result)
+
+    def smoothed(self, estimate) -> Errors:
+        return self._errors(estimate, self.truth[:-AHEAD], self.burn_in)
+
+    def predicted(self, estimate) -> Errors:
+        return self._errors(estimate, self.truth[-AHEAD:], 0)
