@@ -92,7 +92,7 @@ def wide(innovation: Readings, deviation: Readings, noise: Readings) -> Readings
 )
 def undersampled(strain: Strain, count: Float[Array, ""]) -> Float[Array, ""]:
     """A cycle's vote. It may lose a quarter of the variance, and 0.03 of log-likelihood for each reading."""
-    return jnp.maximum(jnp.maximum(strain.taken - 0.25, (strain.bias - 0.03 * count) / 2), strain.drained)
+    return jnp.maximum(jnp.maximum(strain.taken - 0.25, (strain.bias - 0.03 * count) / 2), 2 * strain.drained)
 
 
 @_doubt(
@@ -100,9 +100,9 @@ def undersampled(strain: Strain, count: Float[Array, ""]) -> Float[Array, ""]:
     "means and the spread may be far off. Use EnSBF, or HybridBridge with more members, or start from a narrower "
     "ensemble, or hold the state in a form in which h is nearly linear, such as its logarithm."
 )
-def curved(strain: Strain) -> Float[Array, ""]:
-    """A cycle's vote. The bend may add a third to the noise's variance."""
-    return strain.bend - 0.3
+def curved(strain: Strain, gain: Float[Array, ""]) -> Float[Array, ""]:
+    """A cycle's vote. The errors add up, and fade with the `gain`: the forecast's share of a reading's variance."""
+    return 1.5 * (strain.bend - 0.05 * gain - 0.15 * gain**2)
 
 
 @_doubt(

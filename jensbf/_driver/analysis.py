@@ -182,10 +182,12 @@ def _votes(
     distances = jnp.abs(forecast.predicted - (evidence.y - miss)[None])
     deviation = distances.mean(0) if forecast.log_weights is None else matmul(jnp.exp(forecast.log_weights), distances)
     count, tails = jnp.maximum(present.sum(), 1), noise * evidence.observation._tail_width
-    each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise)])
+    gains = (spread / jnp.hypot(spread, noise)) ** 2
+    each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])
+    lost, wide, gain = matmul(each, present) / count
     strain = strain or doubts.Strain.none(present.dtype)
-    own = jnp.stack([doubts.undersampled(strain, count), doubts.curved(strain), doubts.strayed(strain)])
-    return jnp.concatenate([matmul(each, present) / count, jnp.where(present.sum() > 0, own, 0)])
+    votes = [lost, wide, doubts.undersampled(strain, count), doubts.curved(strain, gain), doubts.strayed(strain)]
+    return jnp.where(present.sum() > 0, jnp.stack(votes), 0)
 
 
 def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:

@@ -22,7 +22,7 @@ def link(record: Record, layout: Layout, resampled: bool) -> dict:
     # The noise's own rows stand in for its draws, which have chance correlations with the past.
     noise = math.sqrt(size - 1) * layout.cleared(record.noise.rows(layout))
     white = matmul(jnp.vstack([centre(centres)[1], noise]), frame.inverse)
-    residual, gain = jnp.pad(anomalies, ((0, len(noise)), (0, 0))), 0
+    residual, gain = jnp.pad(anomalies, ((0, len(noise)), (0, 0))), jnp.zeros_like(frame.axes)
     # The second round takes out the first one's rounding, which is large after a vague start.
     for _ in range(2):
         fitted = matmul(white.T, residual) / size

@@ -12,15 +12,15 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base import checks
 from .._base.arrays import as_state
 from .._base.devices import entry_point, line_mesh
+from .._base.doubts import MESSAGES
 from .._base.draws import stream_key
-from .._base.narrowing import TOO_COARSE
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._problem.observations import GaussianObservation
 from ..filters import AbstractFilter
-from .likelihood import Scorer
+from .likelihood import BIASING, Scorer
 from .moves import Mover, Population, memory
 from .posterior import Posterior, named_columns
 
@@ -164,7 +164,7 @@ def infer(
             )
             population, log_mean = _reweigh(population, power - previous, rng)
             log_evidence += log_mean
-            noise, counts = _noise(scorer, population, rng), (scorer.runs, scorer.failed, scorer.coarse)
+            noise, counts = _noise(scorer, population, rng), (scorer.runs, scorer.failed, *scorer.doubted)
             ceiling, before, accepted = max(math.erfc(power * noise / 2), 0.05), population.points.copy(), []
             for _ in range(max_moves):
                 accepted.append(mover.move(population, power, ceiling).mean())
@@ -207,7 +207,7 @@ def _doubts(
     counts: tuple,
 ) -> list[str]:
     """`counts` are the scorer's from before the last stage."""
-    runs, failed, coarse = np.subtract((scorer.runs, scorer.failed, scorer.coarse), counts)
+    runs, failed, *doubted = np.subtract((scorer.runs, scorer.failed, *scorer.doubted), counts)
     found = []
     if noise > _NOISY:
         more = f"about {noise**2:.0f} times the members" if noise < 30 else "far more members"
@@ -227,8 +227,11 @@ def _doubts(
             f"{failed / runs:.0%} of the runs near the posterior turned non-finite and count as impossible, so the "
             "posterior may be cut off. Make `log_prior` -inf where the model is invalid, or shorten its time step."
         )
-    if 2 * coarse > runs:
-        found.append(TOO_COARSE)
+    for name, count, cycle in zip(BIASING, doubted, scorer.doubted_at, strict=True):
+        if 2 * count > runs:
+            found.append(
+                f"In most runs near the posterior: {MESSAGES[name].format(at=cycle, dtype=scorer.layout.dtype)}"
+            )
     laws: list[type] = []
     jax.eval_shape(lambda row: laws.append(type(scorer.problem(row, key)[0].observation)), scorer.start[0])
     if (

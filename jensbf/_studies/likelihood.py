@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
@@ -20,13 +21,17 @@ from .._problem.model import Model
 from .moves import Population
 
 _CACHE_VALUES, _DEVICE_VALUES = 2**16, 2**24
+# The doubts under which a log-likelihood is biased. Collapsed weights only make it noisy.
+BIASING = ("coarse", "undersampled", "curved", "strayed")
 
 
 class Scorer:
     """`scorer(points)` scores rows of the free parameters. A run that fails has likelihood 0.
 
     Attributes:
-        runs: how many times the filter has run, of which `failed` turned non-finite and `coarse` lacked precision.
+        runs: how many times the filter has run, of which `failed` turned non-finite.
+        doubted: how many of them had each doubt of `BIASING`.
+        doubted_at: for each of those, the cycle at which it last arose.
     """
 
     def __init__(
@@ -43,7 +48,8 @@ class Scorer:
         self.layout = Layout.of_ensemble("draws", draws)
         self.start = np.asarray(self.layout.flatten(draws))
         self.free = (self.start != self.start[0]).any(0)
-        self.runs = self.failed = self.coarse = self._batches = 0
+        self.runs = self.failed = self._batches = 0
+        self.doubted, self.doubted_at = np.zeros((2, len(BIASING)), int)
 
         def prior(_: None, rows: Array) -> Array:
             return jax.vmap(lambda x: call_for_array("log_prior", log_prior, (), x, inputs=()))(
@@ -91,7 +97,7 @@ class Scorer:
     def _batch(self, _: None, rows: Array, number: Array) -> tuple[Array, Array]:
         def one(row: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
             result = self.result(row, key)
-            return result.log_likelihood, result.status.coarse >= 0
+            return result.log_likelihood, jnp.stack([getattr(result.status, name) for name in BIASING])
 
         each = jax.vmap(one) if self.mesh is None else shard_map(jax.vmap(one), self.mesh, (0, 0), 0)
         return keep_split(
@@ -119,19 +125,17 @@ class Scorer:
             ).result() == jax.dtypes.canonicalize_dtype(float)
             parts = first + list((pool.map if threaded else map)(self._score, jobs))
         self._batches += len(parts)
-        totals, coarse = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
-        self.runs, self.failed, self.coarse = (
-            self.runs + len(points),
-            self.failed + np.isnan(totals).sum(),
-            self.coarse + coarse.sum(),
-        )
+        totals, cycles = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
+        self.runs, self.failed = self.runs + len(points), self.failed + np.isnan(totals).sum()
+        self.doubted = self.doubted + (cycles >= 0).sum(0)
+        self.doubted_at = np.where((cycles >= 0).any(0), cycles.max(0), self.doubted_at)
         return np.where(np.isnan(totals), -np.inf, totals)
 
     def _score(self, job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rows = job[1] if self.mesh is None else place(job[1], self.mesh, 0)
-        terms, coarse = run_traced(self._likelihood, rows, np.int32(job[0]))
+        terms, cycles = run_traced(self._likelihood, rows, np.int32(job[0]))
         # Summed here in float64, so that a long series does not add rounding to the noise.
-        return np.asarray(terms).sum(1, dtype=float), np.asarray(coarse)
+        return np.asarray(terms).sum(1, dtype=float), np.asarray(cycles)
 
     def __call__(self, points: np.ndarray) -> Population:
         points = self.rows(points)[:, self.free].astype(float)

@@ -21,6 +21,7 @@ _BUILDERS: dict[str, Callable[..., Benchmark]] = {
         _field.l63,
         _field.l96_standard,
         _field.l96_sparse,
+        _field.l96_small_ensembles,
         _field.l96_laplace,
         _field.l96_arctan,
         _field.l96_arctan_sparse,

@@ -1,5 +1,6 @@
 """How far a cycle is from linear. A Kalman update takes the curved part of h for noise."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -9,7 +10,8 @@ from .._problem.observations import GaussianObservation
 from ..kalman._moments import can_hold, is_exactly_linear
 from ._base import Forecast
 
-_PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.125, 2, 64
+_PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.2, 2, 128
+_NEARER, _MOST_MOVES = 0.7, 12
 
 
 def bend(
@@ -26,6 +28,23 @@ def bend(
     rounding = 16 * float(jnp.finfo(members.dtype).eps) * jnp.abs(predicted[:count])
     # The square of a Gaussian has two thirds of its mean square as variance.
     return 2 / 3 * (evidence.whiten(jnp.where(jnp.abs(quadratic) > rounding, quadratic, 0)) ** 2).mean(0)
+
+
+def within_domain(
+    members: Float[Array, "members state"], evidence: Evidence
+) -> tuple[Float[Array, "members state"], Float[Array, "members obs"]]:
+    """The members and their h, after those at which it is not finite have been drawn toward the mean until it is."""
+    mean = centre(members)[0][None]
+
+    def outside(predicted: Array) -> Array:
+        return ~jnp.isfinite(predicted).all(1, keepdims=True)
+
+    def nearer(carry: tuple) -> tuple:
+        members = jnp.where(outside(carry[1]), mean + _NEARER * (carry[0] - mean), carry[0])
+        return members, evidence.predict(members), carry[2] + 1
+
+    start = (members, evidence.predict(members), 0)
+    return jax.lax.while_loop(lambda carry: outside(carry[1]).any() & (carry[2] < _MOST_MOVES), nearer, start)[:2]
 
 
 def is_exact_cycle(forecast: Forecast, evidence: Evidence) -> Bool[Array, ""]:

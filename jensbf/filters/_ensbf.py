@@ -121,7 +121,7 @@ class EnSBF(AbstractFilter):
 
         weighed, diagnostics = _weighed(forecast, evidence, proposed), {}
         log_evidence = jax.nn.logsumexp(weighed.log_weights(1)) - math.log(len(weighed.members))
-        if follows(self.follow_jumps, evidence, self._automatic and self.proposal is None):
+        if follows(self.follow_jumps, forecast, evidence, self._automatic and self.proposal is None):
             forecast, diagnostics["widening"] = widened(forecast, evidence)
             weighed = _weighed(forecast, evidence, None)
         if not self._automatic:

@@ -17,18 +17,20 @@ from ..kalman._moments import can_hold, with_covariance
 def with_exact_noise(members: Float[Array, "members state"], transition: Transition) -> Float[Array, "members state"]:
     """Members near these, with the noise-free forecast's mean and its covariance plus the noise's.
 
-    They stay as they are if the noise is hidden in a simulator, or if they are too few.
+    If they are too few for that, only their mean is exact. Noise that is hidden in a simulator stays as it is.
     """
     noise, cleared = transition.noise, transition.layout.cleared
-    if transition.centres is None or noise is None or not can_hold(*members.shape):
+    if transition.centres is None or noise is None:
         return members
     centres = cleared(transition.centres)
 
     def matched() -> Array:
-        mean, anomalies = centre(centres)
-        added = math.sqrt(len(members) - 1) * cleared(noise.rows(transition.layout))
-        exact = mean[None] + with_covariance(centre(cleared(members))[1], anomalies, added)
+        (mean, kept), anomalies = centre(centres), centre(cleared(members))[1]
+        if can_hold(*members.shape):
+            added = math.sqrt(len(members) - 1) * cleared(noise.rows(transition.layout))
+            anomalies = with_covariance(anomalies, kept, added)
         # A member that is not finite would spoil them all, and hide which one it was.
-        return jnp.where(jnp.isfinite(exact).all() & (noise.std != 0)[None], exact, members)
+        sound = jnp.isfinite(mean + anomalies[0]) & (noise.std != 0)
+        return jnp.where(sound[None], mean[None] + anomalies, members)
 
     return where_needed(any_of_each(noise.root != 0)[0], matched, members)

@@ -37,10 +37,13 @@ def check_jumps(setting: bool | None, observation: Observation) -> None:
         )
 
 
-def follows(setting: bool | None, evidence: Evidence, by_default: bool) -> bool:
+def follows(setting: bool | None, forecast: Forecast, evidence: Evidence, by_default: bool) -> bool:
     if setting is not None:
         return setting
-    return by_default and isinstance(evidence.observation, GaussianObservation) and len(evidence.y) <= _FEW_OBSERVATIONS
+    # Few members show chance slopes in every coordinate, and stretching those blows the model up.
+    size, dimension = forecast.members.shape
+    suited = size > 2 * dimension and len(evidence.y) <= _FEW_OBSERVATIONS
+    return by_default and suited and isinstance(evidence.observation, GaussianObservation)
 
 
 def _surprise(squares: Array, count: Array) -> Array:

@@ -19,6 +19,7 @@ from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
+from ._strain import sampling_strain
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
@@ -86,6 +87,7 @@ class LocalParticleFilter(AbstractFilter):
             log_likelihood,
             ess=ess.mean(),
             collapsed=torn | _breaks_a_tie(members, transport),
+            _strain=sampling_strain(forecast, evidence, localization=self.localization, exact_noise=False),
         )
 
     def _misses_its_gain(self, moved: Array, log_terms: Array, promised: Array, evidence: Evidence) -> Bool[Array, ""]:

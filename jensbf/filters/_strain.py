@@ -13,6 +13,7 @@ from ..bridge._frame import frame_of
 from ..kalman._algebra import freedom
 from ..kalman._moments import can_hold
 from ..localization import Localization
+from ..localization._moving import EARLIER
 from ._base import Forecast
 from ._curvature import bend
 from ._local_sums import tapered_sums
@@ -21,6 +22,8 @@ from ._local_sums import tapered_sums
 _RENEWING_SHARE = 1 / 3
 # A coordinate whose change in a cycle is a smaller share of its variance is a constant, or nearly.
 _SLOW = 0.003
+# In the logarithm of a variance. A small ensemble needs some widening.
+_NEEDED_BY_FEW = 0.2
 
 
 def kalman_strain(
@@ -71,17 +74,15 @@ def sampling_strain(
             taken = fresh * dof / len(s)
             return none._replace(taken=taken, bias=taken * dof / 2, drained=drained(taken))
 
-        def near_constants() -> Array:
-            gains = 1 - 1 / (1 + (s**2).sum(0))
-            return drained(fresh * tapered_sums(localization, gains[:, None])[:, 0] / len(s))
+        # Counted apart, correlated readings have up to twice the degrees of freedom that they have together.
+        gains = 1 - 1 / (1 + (s**2).sum(0))
+        nearby = tapered_sums(localization, gains[:, None])[:, 0]
+        bias = fresh * jnp.minimum(nearby, EARLIER).mean() * gains.sum() / (4 * len(s))
+        return none._replace(bias=bias, drained=drained(fresh * nearby / len(s)))
 
-        return none._replace(drained=where_needed(any_of_each(slow)[0], near_constants, none.drained))
-
-    return (
-        measured()
-        if transition.noise is None
-        else where_needed(any_of_each(transition.noise.root != 0)[0], measured, none)
-    )
+    if transition.noise is None:
+        return measured()
+    return where_needed(any_of_each(transition.noise.root != 0)[0], measured, none)
 
 
 def rough_strain(
@@ -99,11 +100,13 @@ def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "
     """The log of the members' squared distance from the Kalman update's mean, over that update's variance.
 
     Under any prior, h and noise, the true posterior has that ratio 1 on average, along every axis. This is the worst
-    axis, less what chance explains. It is 0 if there are too few members to tell.
+    axis, less what chance explains. Too few members for that are judged by each reading alone.
     """
     size, dimension = forecast.members.shape
-    if forecast.predicted is None or size <= 2 * (dimension + 1):
+    if forecast.predicted is None:
         return jnp.zeros((), members.dtype)
+    if size <= 2 * (dimension + 1):
+        return _stray_of_readings(forecast.predicted, evidence.predict(members), evidence)
     linear = forecast.members + kalman.transform(
         centre(forecast.members)[1], *kalman.whitened(forecast.predicted, evidence)
     )
@@ -113,3 +116,10 @@ def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "
         [(matmul(offsets, frame_of(linear).inverse) ** 2).mean(0), divide((offsets**2).mean(0), variance)]
     )
     return jnp.log(jnp.maximum(ratios.max(), 1e-3)) - math.sqrt(4 * math.log(2 * dimension) / size)
+
+
+def _stray_of_readings(before: Array, after: Array, evidence: Evidence) -> Float[Array, ""]:
+    s, innovation = kalman.whitened(before, evidence)
+    gains = 1 - 1 / (1 + (s**2).sum(0))
+    offsets = evidence.whiten(after - evidence.y[None]) + ((1 - gains) * innovation)[None]
+    return jnp.log(jnp.maximum(divide((offsets**2).mean(0).sum(), gains.sum()), 1e-3)) - _NEEDED_BY_FEW

@@ -108,7 +108,7 @@ class Linear:
 
 
 def random_linear(rng: np.random.Generator, cycles: int = 40, size: int | None = None) -> Linear:
-    """By default 3 to 6 coordinates, and 1 to 3 sensors, with a vague start and gaps. Some directions have little noise or none."""
+    """3 to 6 coordinates and 1 to 3 sensors, with a vague start and gaps. Some directions have little noise or none."""
     size, sensors = size or rng.integers(3, 7), rng.integers(1, 4)
 
     def rotation() -> np.ndarray:

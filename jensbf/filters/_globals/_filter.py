@@ -64,9 +64,8 @@ class WithGlobals(AbstractFilter):
         members, transition, own = self.filter.advance(step, members, memory["filter"], key)
         cleared = transition.layout.cleared
         sensitivity = carried(step, transition, cleared(members), frame, columns, key)
-        members, centres = (
-            None if each is None else with_sensitivity(cleared(each), frame, sensitivity, columns)
-            for each in (members, transition.centres)
+        members, centres = jax.tree.map(
+            lambda each: with_sensitivity(cleared(each), frame, sensitivity, columns), (members, transition.centres)
         )
         transition = with_fields(transition, centres=centres)
         return with_exact_noise(members, transition), transition, {"filter": own}

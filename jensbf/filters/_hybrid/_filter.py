@@ -17,7 +17,7 @@ from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast
-from .._curvature import bend, is_exact_cycle
+from .._curvature import bend, is_exact_cycle, within_domain
 from .._jumps import check_jumps, follows, jumps_setting, widened
 from .._local_sums import log_evidence, tapered_sums
 from .._strain import bend_strain, sampling_strain
@@ -38,7 +38,8 @@ class _Survey(NamedTuple):
     reach: Float[Array, "places"]
     nearby_score: Float[Array, "places"]
     nearby_offered: Float[Array, "places"]
-    spread_evidence: Float[Array, "places 2"]
+    spread_evidence: Float[Array, "obs 2"]
+    nearby_evidence: Float[Array, "places 2"]
 
 
 class _Bridged(NamedTuple):
@@ -114,7 +115,7 @@ class HybridBridge(AbstractFilter):
         diagnostics, exact = {}, is_exact_cycle(forecast, evidence)
         own_inflation = 1.0 if self.inflation is None else self.inflation
         strain = sampling_strain(forecast, evidence, own_inflation, self.localization)
-        if follows(self.follow_jumps, evidence, self.inflation is None):
+        if follows(self.follow_jumps, forecast, evidence, self.inflation is None):
             forecast, diagnostics["widening"] = widened(forecast, evidence, self.localization is not None)
         survey = self._survey(forecast, evidence)
         # 1. Set a budget.
@@ -126,8 +127,9 @@ class HybridBridge(AbstractFilter):
         # 5. Kalman step.
         members = bridged.members + self._kalman_step(bridged, survey, evidence) if self.kalman else bridged.members
         # 6. Inflate and mix.
-        innovations = _inflation.remember(forecast.memory["innovations"], survey.spread_evidence)
-        members, inflation = self._inflate(forecast.members, members, survey.reach, innovations, exact, key)
+        innovations = _inflation.remember(forecast.memory["innovations"], survey.nearby_evidence)
+        members, inflation = self._inflate(forecast.members, members, survey, innovations, exact, key)
+        members = where_needed((survey.bend > 0).any(), lambda: within_domain(members, evidence)[0], members)
 
         share = divide((bridged.power * survey.nearby_offered).sum(), survey.reach.sum())
         return Analysis(
@@ -150,7 +152,8 @@ class HybridBridge(AbstractFilter):
         spread_evidence = _sites.spread_evidence(evidence.observation, variance, innovation)
         columns = jnp.concatenate([jnp.stack([informative, scores, offered], 1), spread_evidence], 1)
         sums = tapered_sums(self.localization, columns)
-        return _Survey(s, innovation, curved, informative, scores, offered, *sums.T[:3], sums[:, 3:])
+        nearby = sums[:, 0], sums[:, 1], sums[:, 2]
+        return _Survey(s, innovation, curved, informative, scores, offered, *nearby, spread_evidence, sums[:, 3:])
 
     def _budget(self, survey: _Survey, memory: Array, evidence: Evidence, exact: Array) -> tuple[Array, Array, Array]:
         """How non-Gaussian the forecast has lately been, the effective size to keep at each place, and the memory."""
@@ -176,8 +179,7 @@ class HybridBridge(AbstractFilter):
             per_obs = (terms.T, standardise(survey.s, 0).T, survey.informative)
             increments, power, ess = self.localization.map(local, (anomalies.T, kept), per_obs)
             increments = increments.T
-        members = forecast.members + increments
-        predicted = evidence.predict(members)
+        members, predicted = within_domain(forecast.members + increments, evidence)
         return _Bridged(members, *kalman.whitened(predicted, evidence), bend(members, predicted, evidence), power, ess)
 
     def _kalman_step(self, bridged: _Bridged, survey: _Survey, evidence: Evidence) -> Array:
@@ -197,15 +199,18 @@ class HybridBridge(AbstractFilter):
         return self.localization.map(local, (anomalies.T, bridged.power), (s.T, innovation, survey.offered)).T
 
     def _inflate(
-        self, prior: Array, members: Array, reach: Array, innovations: Array, exact: Array, key: PRNGKeyArray
+        self, prior: Array, members: Array, survey: _Survey, innovations: Array, exact: Array, key: PRNGKeyArray
     ) -> tuple[Array, Array]:
         """The members after inflation and mixing, and the inflation of each coordinate."""
         size, posterior = len(members), centre(members)[1]
         inflation = self.inflation
         if inflation is None:
             taken = _inflation.variance_taken(prior, members)
-            inflation = _inflation.adaptive_inflation(innovations, taken, size, self.localization is not None, exact)
-        inflation = jnp.where(reach != 0, inflation, 1)
+            shared = _inflation.shared_shortfall(innovations, survey.spread_evidence, survey.nearby_evidence)
+            inflation = _inflation.adaptive_inflation(
+                innovations, shared, taken, size, self.localization is not None, exact
+            )
+        inflation = jnp.where(survey.reach != 0, inflation, 1)
         mixed = rotate(posterior, key, min(1, c.MEMBERS_REDRAWN / size))
         return members + (inflation[None] * mixed - posterior), inflation
 

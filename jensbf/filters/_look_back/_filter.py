@@ -170,16 +170,18 @@ class LookBack(AbstractFilter):
         )
         passes = jnp.where(looking, jnp.clip(jnp.ceil(nonlinearity / c.PER_PASS), 1, self.passes), 1)
 
-        spread_evidence = tapered_sums(
-            self.localization, _sites.spread_evidence(evidence.observation, variance, innovation)
-        )
-        innovations = _inflation.remember(forecast.memory["innovations"], spread_evidence)
+        spread_evidence = _sites.spread_evidence(evidence.observation, variance, innovation)
+        nearby = tapered_sums(self.localization, spread_evidence)
+        innovations = _inflation.remember(forecast.memory["innovations"], nearby)
+        shared = _inflation.shared_shortfall(innovations, spread_evidence, nearby)
         forecast = dataclasses.replace(forecast, memory=forecast.memory | {"innovations": innovations})
-        plain = jax.jit(lambda: self._plain(forecast, evidence, key))
+        plain = jax.jit(lambda: self._plain(forecast, evidence, shared, key))
         diagnostics = jax.tree.map(jnp.zeros_like, jax.eval_shape(plain)[-1])
         looked = where_needed(
             looking,
-            lambda: self._look_back(forecast, evidence, passes.astype(jnp.int32), nonlinearity > c.TOO_LONG, key),
+            lambda: self._look_back(
+                forecast, evidence, shared, passes.astype(jnp.int32), nonlinearity > c.TOO_LONG, key
+            ),
             (forecast.members, forecast.memory, Strain.none(s.dtype)),
         )
         members, memory, strain, diagnostics = where_needed(~looking, plain, (*looked, diagnostics))
@@ -188,27 +190,31 @@ class LookBack(AbstractFilter):
         memory |= {"runs": jnp.int32(0)}
         return Analysis(members, log_likelihood, memory=memory, diagnostics=diagnostics, _strain=strain)
 
-    def _inflation(self, forecast: Forecast, posterior: Array, exact: Array) -> Float[Array, "state"]:
+    def _inflation(self, forecast: Forecast, posterior: Array, shared: Array, exact: Array) -> Float[Array, "state"]:
         taken = _inflation.variance_taken(forecast.members, posterior)
         return _inflation.adaptive_inflation(
-            forecast.memory["innovations"], taken, len(posterior), self._wide is not None, exact
+            forecast.memory["innovations"], shared, taken, len(posterior), self._wide is not None, exact
         )
 
-    def _plain(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> tuple[Array, dict, Strain, dict]:
+    def _plain(
+        self, forecast: Forecast, evidence: Evidence, shared: Array, key: PRNGKeyArray
+    ) -> tuple[Array, dict, Strain, dict]:
         """A cycle of the wrapped filter, after which the window starts anew."""
         memory = forecast.memory
         analysis = self.filter.update(dataclasses.replace(forecast, memory=memory["filter"]), evidence, key)
         members = analysis.members
         if self.filter.inflation is not None:
             own = self.filter.inflation
-            wanted = self._inflation(forecast, kalman.inflate(members, 1 / own), is_exact_cycle(forecast, evidence))
+            wanted = self._inflation(
+                forecast, kalman.inflate(members, 1 / own), shared, is_exact_cycle(forecast, evidence)
+            )
             members = kalman.inflate(members, jnp.maximum(wanted / own, 1)[None])
         window = memory["window"]._replace(length=jnp.int32(0))
         shares = {name: value for name, value in analysis.diagnostics.items() if name == "bridge_share"}
         return members, memory | {"window": window, "filter": analysis.memory}, strain_of(analysis), shares
 
     def _look_back(
-        self, forecast: Forecast, evidence: Evidence, passes: Array, too_long: Array, key: PRNGKeyArray
+        self, forecast: Forecast, evidence: Evidence, shared: Array, passes: Array, too_long: Array, key: PRNGKeyArray
     ) -> tuple[Array, dict, Strain]:
         memory, step, size = forecast.memory, forecast.step, len(forecast.members)
         assert step is not None
@@ -257,7 +263,7 @@ class LookBack(AbstractFilter):
         first = _Run(memory["window"], memory["second"], forecast.members, s, innovation, memory["runs"])
         last = jax.lax.fori_loop(0, passes, one_pass, first)
         now = last.now + _passes.increments(self.localization, last.now[None], *sites(last))[0]
-        inflation = self._inflation(forecast, now, jnp.array(False)) ** c.INFLATION_POWER
+        inflation = self._inflation(forecast, now, shared / c.INFLATION_POWER, jnp.array(False)) ** c.INFLATION_POWER
         if self.filter.inflation is not None:
             inflation = jnp.maximum(inflation, jnp.where(inflation > 1, self.filter.inflation, 1))
         curved = bend_strain(power * bend(last.now, evidence.predict(last.now), evidence), evidence)
