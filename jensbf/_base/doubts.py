@@ -171,6 +171,18 @@ def thinned(ess: Float[Array, "cycles"], members: Array) -> Bool[Array, "cycles"
 
 
 @_doubt(
+    "Up to cycle {at}, the smoothed means lie over five spreads from the filter's, in many cycles. Either the backward "
+    "pass has magnified the filter's errors, or the later data do not fit the model. Use a short `lag=`, or give the "
+    "model some noise."
+)
+def overshot(smoothed: PyTree, filtered: PyTree, spread: PyTree) -> Bool[Array, "cycles"]:
+    """Later data move a mean by less than its spread, on average. A rare event may move a few by far more."""
+    moves = jax.tree.leaves(jax.tree.map(lambda *each: divide(each[0] - each[1], each[2]), smoothed, filtered, spread))
+    far = jnp.nanmean(jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in moves]) ** 2, 1) > 25
+    return far & (far.sum() >= 5)
+
+
+@_doubt(
     "The outermost of `quantiles=` needs at least {at} members. With fewer it stops at the last member, so the band is "
     "too narrow. Use more members, or levels nearer 0.5."
 )

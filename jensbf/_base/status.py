@@ -98,6 +98,7 @@ class Status(eqx.Module):
         undersampled: the cycle by which chance correlations had narrowed the spread or biased the likelihood, or -1.
         curved: the cycle by which h had been too curved for a Kalman update, or -1.
         strayed: the cycle by which an approximate update had shown that it is not Bayes's, or -1.
+        overshot: from `smooth`, the last of many cycles whose means lie far from the filter's, or -1.
     """
 
     cycle: Int[Array, "*batch"]
@@ -115,6 +116,7 @@ class Status(eqx.Module):
     undersampled: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     curved: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     strayed: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    overshot: Int[Array, "*batch"] = eqx.field(default_factory=_none)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:

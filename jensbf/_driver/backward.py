@@ -26,12 +26,18 @@ Belief = tuple[Float[Array, "members state"], Any]
 _GROUP, _PAIRS_PER_BLOCK = 512, 2**19
 # Going back, a contracting direction magnifies the step's curvature.
 _PER_CURVATURE = 1000.0
+# It magnifies a filter's own noise too, unless the regression counts this much of the variance as unexplained.
+_BLURRED_SHARE = 0.4
 
 
 class Regression(eqx.Module):
-    """The ensemble smoother. `nearby` lists the coordinates near each, if the filter is localized."""
+    """The ensemble smoother. `nearby` lists the coordinates near each, if the filter is localized.
+
+    `blurred` says that the filter adds noise of its own, which no earlier member caused.
+    """
 
     nearby: Localization | None
+    blurred: bool = eqx.field(static=True)
 
     def start(self, members: Array, log_weights: Array | None) -> Belief:
         return members, None
@@ -41,12 +47,13 @@ class Regression(eqx.Module):
         scale = jnp.sqrt((anomalies**2).mean(0))
         unit = divide(anomalies, scale[None])
         gain: Any
+        least = _BLURRED_SHARE * self.blurred
         if self.nearby is None:
-            gain = _backward.gain(unit, targets, _most_missed(record))
+            gain = _backward.gain(unit, targets, _most_missed(record), least)
         else:
 
             def local(target: Array, nearby: Array, taper: Array) -> Array:
-                return jnp.sqrt(taper) * _backward.gain_each(jnp.sqrt(taper)[..., None] * nearby, target)
+                return jnp.sqrt(taper) * _backward.gain_each(jnp.sqrt(taper)[..., None] * nearby, target, least)
 
             gain = self.nearby.map(local, targets.T, unit.T)
         return {

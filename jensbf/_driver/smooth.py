@@ -17,7 +17,7 @@ from .._base.devices import entry_point
 from .._base.status import Status, report
 from .._base.tracing import template
 from .._problem.model import Model
-from ..filters import AbstractFilter, EnSBF, LocalEnSBF
+from ..filters import AbstractFilter, EnSBF, EnSF, IEnSF, LocalEnSBF, LocalParticleFilter
 from ..kalman._moments import can_hold
 from ..localization import Localization
 from . import linear_step, loop
@@ -115,9 +115,8 @@ def _method(setup: Setup) -> Method:
     localization = getattr(filter, "localization", None)
     if isinstance(filter, LocalEnSBF):
         localization = filter._localization(problem.state_shapes)
-    if not isinstance(localization, Localization):
-        return Regression(None)
-    return Regression(localization.prepare(problem)._predictors(problem.mesh))
+    nearby = localization.prepare(problem)._predictors(problem.mesh) if isinstance(localization, Localization) else None
+    return Regression(nearby, isinstance(filter, LocalEnSBF | LocalParticleFilter | EnSF | IEnSF))
 
 
 def _join(*parts: PyTree) -> PyTree:
@@ -132,8 +131,10 @@ def _rows(tree: PyTree, rows: slice) -> PyTree:
 
 
 @jax.jit
-def _judge(past: dict, status: Status, first_cycle: Array, members: Array, valid: Array) -> tuple[dict, Status]:
-    """Blank what a failure reached, and note a failure or a thinning of the backward pass itself.
+def _judge(
+    past: dict, present: dict, status: Status, first_cycle: Array, members: Array, valid: Array
+) -> tuple[dict, Status]:
+    """Blank what a failure reached, and note a failure or a doubt of the backward pass itself.
 
     `members` is 0 if the pass cannot thin them.
     """
@@ -147,6 +148,7 @@ def _judge(past: dict, status: Status, first_cycle: Array, members: Array, valid
         cycle=jnp.where(broke, jnp.where(good, -1, cycles).max(), status.cycle),
         code=jnp.where(broke, 3, status.code),
         thinned=jnp.where(doubts.thinned(past["ess"], members), cycles, -1).max(),
+        overshot=jnp.where(doubts.overshot(past["mean"], present["mean"], present["std"]), cycles, -1).max(),
     )
 
 
@@ -190,7 +192,7 @@ def smooth(
     members = cycle.analyzer.layout.dtype.type(
         0 if isinstance(method, Regression) or not reach else setup.problem.members
     )
-    past, status = _judge(past, filtered.status, setup.progress.state.cycle, members, np.int32(reach))
+    past, status = _judge(past, present, filtered.status, setup.progress.state.cycle, members, np.int32(reach))
     return report(
         status, Smoothed(**past, levels=filtered.levels, status=status, _labels=setup.labels, filtered=filtered), throw
     )

@@ -81,7 +81,7 @@ _TUNED: dict[str, tuple[tuple, ...]] = {
 }
 
 # For each size: the reference, the LETKF's half-width and inflation, and HybridBridge's half-width.
-_SMALL_ENSEMBLES = {5: (2.63, 2, 1.1, 2), 10: (2.02, 2, 1.1, 3), 20: (1.58, 3, 1.05, 4), 40: (1.40, 4, 1.05, 5)}
+_SMALL_ENSEMBLES = {5: (2.63, 1, 1.05, 1.5), 10: (2.02, 3, 1.06, 3), 20: (1.58, 5, 1.06, 5), 40: (1.40, 5, 1.04, 7)}
 
 
 def _localized(name: str, size: int, stride: int, members: int, **letkf: Any) -> dict[str, Tuned]:
@@ -164,7 +164,7 @@ def l96_small_ensembles() -> Benchmark:
     """As Bach et al. (arXiv:2504.17836) run it. The references are their tuned LETKF's."""
     model = Model(GaussianDynamics(Lorenz96(dt=0.03, steps=5), std=0), GaussianObservation(_every_fourth, std=1))
     experiment = Experiment(model, np.full(40, 8.0), cycles=1500, burn_in=0, members=10, spread=1.0, spin_up=200)
-    filters = {}
+    filters: dict[str, Tuned] = {}
     for members, (reference, letkf, inflation, half_width) in _SMALL_ENSEMBLES.items():
         hybrid = HybridBridge(ring(40, half_width, 4))
         filters |= {
@@ -172,7 +172,6 @@ def l96_small_ensembles() -> Benchmark:
             f"HybridBridge {members}": Tuned(hybrid, members),
             f"LookBack {members}": Tuned(LookBack(hybrid), members),
         }
-    # Five members score over half the climatological error without having lost the signal.
     return Benchmark(experiment, filters, LORENZ96_CLIMATOLOGY)
 
 

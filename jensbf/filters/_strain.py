@@ -22,8 +22,6 @@ from ._local_sums import tapered_sums
 _RENEWING_SHARE = 1 / 3
 # A coordinate whose change in a cycle is a smaller share of its variance is a constant, or nearly.
 _SLOW = 0.003
-# In the logarithm of a variance. A small ensemble needs some widening.
-_NEEDED_BY_FEW = 0.2
 
 
 def kalman_strain(
@@ -100,13 +98,11 @@ def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "
     """The log of the members' squared distance from the Kalman update's mean, over that update's variance.
 
     Under any prior, h and noise, the true posterior has that ratio 1 on average, along every axis. This is the worst
-    axis, less what chance explains. Too few members for that are judged by each reading alone.
+    axis, less what chance explains. It is 0 if there are too few members to tell.
     """
     size, dimension = forecast.members.shape
-    if forecast.predicted is None:
+    if forecast.predicted is None or size <= 2 * (dimension + 1):
         return jnp.zeros((), members.dtype)
-    if size <= 2 * (dimension + 1):
-        return _stray_of_readings(forecast.predicted, evidence.predict(members), evidence)
     linear = forecast.members + kalman.transform(
         centre(forecast.members)[1], *kalman.whitened(forecast.predicted, evidence)
     )
@@ -116,10 +112,3 @@ def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "
         [(matmul(offsets, frame_of(linear).inverse) ** 2).mean(0), divide((offsets**2).mean(0), variance)]
     )
     return jnp.log(jnp.maximum(ratios.max(), 1e-3)) - math.sqrt(4 * math.log(2 * dimension) / size)
-
-
-def _stray_of_readings(before: Array, after: Array, evidence: Evidence) -> Float[Array, ""]:
-    s, innovation = kalman.whitened(before, evidence)
-    gains = 1 - 1 / (1 + (s**2).sum(0))
-    offsets = evidence.whiten(after - evidence.y[None]) + ((1 - gains) * innovation)[None]
-    return jnp.log(jnp.maximum(divide((offsets**2).mean(0).sum(), gains.sum()), 1e-3)) - _NEEDED_BY_FEW

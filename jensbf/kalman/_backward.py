@@ -32,10 +32,11 @@ def gain(
     predictors: Float[Array, "members inputs"],
     targets: Float[Array, "members targets"],
     most_missed: Array | float = 1.0,
+    least_missed: float = 0.0,
 ) -> tuple[Float[Array, "inputs rank"], Float[Array, "rank targets"]]:
     """Two factors of the regression between anomalies. The predictors should be standardised.
 
-    `most_missed` caps the share of a target's variance that counts as the fit's error, and so the damping.
+    `most_missed` and `least_missed` bound the share of a target's variance that counts as the fit's error, and so the damping.
     """
     size, inputs = predictors.shape
     if inputs > 2 * size:
@@ -54,15 +55,17 @@ def gain(
     kept = values[:, None] ** 2 / (values[:, None] ** 2 + ridge[None])
     leverage = matmul(u**2, kept) + 1 / size
     missed = (((unit - matmul(u, kept * projected)) / jnp.maximum(1 - leverage, 1e-4)) ** 2).mean(0)
-    ridge += _DAMPING * jnp.minimum(missed, most_missed) * (values**2).sum() / size
+    ridge += _DAMPING * jnp.maximum(jnp.minimum(missed, most_missed), least_missed) * (values**2).sum() / size
     return v, values[:, None] / (values[:, None] ** 2 + ridge[None]) * projected * scale
 
 
 def gain_each(
-    predictors: Float[Array, "state inputs members"], targets: Float[Array, "state members"]
+    predictors: Float[Array, "state inputs members"], targets: Float[Array, "state members"], least_missed: float = 0.0
 ) -> Float[Array, "state inputs"]:
     """`gain` for many coordinates, each with its own predictors."""
-    return jax.vmap(lambda own, target: matmul(*gain(own.T, target[:, None]))[:, 0])(predictors, targets)
+    return jax.vmap(lambda own, target: matmul(*gain(own.T, target[:, None], 1.0, least_missed))[:, 0])(
+        predictors, targets
+    )
 
 
 def corrected(

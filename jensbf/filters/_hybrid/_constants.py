@@ -33,6 +33,7 @@ BASE_COEFFICIENT, BASE_MEMBERS = 0.1, 20  # What sampling error takes at this si
 SLOW_MEMORY, SLOW_GAIN = 0.98, 0.15  # Learns a lasting lack of spread.
 FAST_MEMORY, FAST_GAIN = 0.7, 0.3  # Answers a burst of error within a few cycles.
 SHARED_GAIN, LARGEST_SHARED = 1.5, 0.3  # A whole field's innovations are steadier, so they may steer harder.
+ENOUGH_INFORMATION = 8.0  # With this much, each place steers itself.
 PRIOR_INFORMATION = 20.0  # Keeps the first few innovations from steering.
 WANTED_SURPLUS = 0.1  # Too little spread loses the signal, while too much costs little.
 LARGEST_COEFFICIENT, LARGEST_ALARM = 1.5, 0.5  # Unbounded inflation would blow the model up.

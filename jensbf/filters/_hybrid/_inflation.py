@@ -26,7 +26,8 @@ def shared_shortfall(
     if len(memory) == 1:
         return jnp.zeros((), memory.dtype)
     score, information = memory[:, 0].sum(0) * divide(each[:, 1].sum(), nearby[:, 1].sum())
-    return jnp.clip(score / (information + c.PRIOR_INFORMATION), 0, c.LARGEST_SHARED)
+    needed = jnp.maximum(1 - memory[:, 0, 1].mean() / c.ENOUGH_INFORMATION, 0)
+    return needed * jnp.clip(score / (information + c.PRIOR_INFORMATION), 0, c.LARGEST_SHARED)
 
 
 def variance_taken(
