@@ -90,6 +90,12 @@ def compare(run: Runner, name: str) -> None:
         show(run({label: benchmark.filters[label]}, benchmark.experiment, benchmark.climatology, trials))
 
 
+def small(run: Runner, name: str) -> None:
+    """Five members score over half the climatological error while they track, so the whole of it is allowed."""
+    benchmark = jb.benchmarks.get(name)
+    show(run(benchmark.filters, benchmark.experiment, 2 * benchmark.climatology, 10))
+
+
 def example5(run: Runner, name: str) -> None:
     """HybridBridge on the paper's large problems, for 1000 cycles in place of its 600."""
     benchmark = jb.benchmarks.get(name)
@@ -176,6 +182,7 @@ STUDIES = {
         ["l63", "l96_standard", "l96_laplace", "ks_standard", "l96_arctan_ensf", "l96_sparse"],
     ),
     "compare": (compare, ["l63", *SET_UPS, *LARGE, "qg"]),
+    "small": (small, ["l96_small_ensembles"]),
     "iensf": (iensf, list(LARGE)),
     "example5": (example5, ["example5_ks", "example5_l96"]),
     "ablation": (ablation, ["l96_sparse", "l63", "l96_standard"]),

@@ -26,7 +26,7 @@ from .._problem.model import Model
 from .._problem.observations import Observation
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
-from ..filters._globals import with_globals
+from ..filters._globals import WithGlobals, with_globals
 from . import sensors
 from .analysis import Analyzer
 from .cycle import Cycle, Progress
@@ -170,6 +170,9 @@ def _first_state(
     memory = jax.tree.map(lambda leaf: _in_dtype(leaf, layout.dtype), filter.init(problem))
     if not isinstance(start, State):
         return at_time_zero(ensemble, log_weights, memory)
+    if isinstance(filter, WithGlobals) and isinstance(start.memory, dict) and "rates" in start.memory:
+        # A state from 0.2.0 has that entry too.
+        start = dataclasses.replace(start, memory={"filter": start.memory["filter"]})
     if shapes(start.memory) != shapes(memory) or (start.log_weights is None) != (log_weights is None):
         raise ValueError(
             f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. "

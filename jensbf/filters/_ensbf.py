@@ -44,7 +44,8 @@ class EnSBF(AbstractFilter):
         proposal: "optimal" or a `Proposal`, to draw the weighted members with y in view (EnSBF-I).
         follow_jumps: widen the forecast toward an observation that no member comes near, and report the factor in
             `diagnostics["widening"]`. None does so with the automatic diffusion, under Gaussian noise, for up to ten
-            observed components. The log-likelihood is that of the forecast as it was.
+            observed components and over twice as many members as coordinates. The log-likelihood is that of the
+            forecast as it was.
     """
 
     resamples: ClassVar[bool] = True

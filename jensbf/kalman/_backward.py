@@ -36,7 +36,8 @@ def gain(
 ) -> tuple[Float[Array, "inputs rank"], Float[Array, "rank targets"]]:
     """Two factors of the regression between anomalies. The predictors should be standardised.
 
-    `most_missed` and `least_missed` bound the share of a target's variance that counts as the fit's error, and so the damping.
+    `most_missed` and `least_missed` bound the share of a target's variance that counts as the fit's error, and so
+    the damping.
     """
     size, inputs = predictors.shape
     if inputs > 2 * size:

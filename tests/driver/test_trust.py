@@ -98,7 +98,10 @@ def test_a_state_built_by_hand_is_a_carry_and_a_batch(key):
 def test_a_result_pickled_without_the_newer_fields_goes_on(key):
     result = jb.assimilate(jb.ETKF(), walk(1.0), YS, MEMBERS, key=key)
     wanted = jb.predict(walk(1.0), result.state, 3, key=key).mean
-    for part, names in ((result.state, ["_history"]), (result.status, ["lost", "wide", "truncated"])):
+    for part, names in (
+        (result.state, ["_history"]),
+        (result.status, ["lost", "wide", "truncated", "undersampled", "curved", "strayed", "overshot"]),
+    ):
         for name in names:
             del part.__dict__[name]
     old = pickle.loads(pickle.dumps(result))

@@ -86,3 +86,10 @@ def test_irregular_stations_and_an_unreached_coordinate(key):
     np.testing.assert_allclose(
         [posterior[:, 4].mean(), posterior[:, 4].std()], [forecast[:, 4].mean(), forecast[:, 4].std()], atol=1e-5
     )
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_five_members_track_a_sparsely_observed_lorenz96(key):
+    scores = jb.benchmarks.get("l96_small_ensembles").run("HybridBridge 5", trials=4, key=key, progress=False)
+    assert scores[0].diverged == 0 and scores[0].rmse < 2.7

@@ -169,6 +169,40 @@ def test_global_leaves_in_a_linear_field_are_the_kalman_filters(kind, key, rng):
     np.testing.assert_allclose(past.mean["g"][0], past.mean["g"][-1], atol=1e-2)
 
 
+@pytest.mark.slow
+def test_a_global_leaf_that_acts_after_a_long_rest_is_learnt_at_once(key, rng):
+    rain, cells = np.r_[np.zeros(30), 1.0], np.arange(20)
+    model = jb.Model(
+        jb.GaussianDynamics(
+            lambda s, u: s | {"level": 0.5 * s["level"] + s["runoff"] * u}, std={"level": 0.1, "runoff": 0.0}
+        ),
+        jb.GaussianObservation(lambda s, u: s["level"], std=0.1),
+    )
+    ys = jb.simulate(model, {"level": np.zeros(20), "runoff": 3.0}, 31, key=key, inputs=rain)[1]
+    start = {"level": rng.normal(0, 0.1, (15, 20)), "runoff": rng.normal(0, 1, 15)}
+    near = jb.Localization({"level": cells, "runoff": None}, cells, 0.5)
+    result = jb.assimilate(jb.LETKF(near), model, ys, start, key=key, inputs=rain)
+    # Twenty readings, each to about 0.146.
+    assert abs(result.mean["runoff"][-1] - 3) < 0.1 and abs(result.std["runoff"][-1] / 0.033 - 1) < 0.15
+    np.testing.assert_allclose(result.std["runoff"][-2], start["runoff"].std(ddof=1), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_the_forcing_of_lorenz96_has_an_honest_interval(key):
+    twin, cells = jb.benchmarks.get("l96_standard").experiment, np.arange(40)
+    dynamics = jb.GaussianDynamics(lambda s: s | {"x": jb.models.Lorenz96(forcing=s["forcing"])(s["x"])}, std=0)
+    model = jb.Model(dynamics, jb.GaussianObservation(lambda s: s["x"], std=1))
+    filter, misses = jb.LETKF(jb.Localization({"forcing": None, "x": cells}, cells, 10, period=40), inflation=1.03), []
+    for own in jax.random.split(key, 7):
+        _, ys, members = twin.draw(own)
+        start = {"forcing": 7 + jax.random.normal(own, (20,)), "x": members}
+        result = jb.assimilate(filter, model, ys[:400], start, key=own)
+        misses.append((result.mean["forcing"][-1] - 8, result.std["forcing"][-1]))
+    errors, spreads = np.abs(misses).T
+    assert np.median(errors / spreads) < 1.7 and np.median(spreads) < 0.03
+
+
 @pytest.mark.parametrize("filter", [jb.ETKF(relaxation=0.25), jb.LETKF(ring(8), relaxation=0.25)])
 def test_relaxation_to_the_prior_spread(filter, key, rng):
     forecast, observation = rng.normal(size=(12, 8)), jb.GaussianObservation(identity, std=0.5)

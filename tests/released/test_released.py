@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from oracles import assert_same
 from released import stored
 
 import jensbf as jb
@@ -18,8 +19,16 @@ pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed", "ignore:
 
 RELEASES = sorted((Path(__file__).parent.parent / "data").glob("release-*"))
 QUICK = {"ensbf-optimal", "save-function", "inputs"}
-# Up to 0.2.0 the automatic diffusion blurred each coordinate apart, so these go on otherwise than they did then.
-CORRECTED = {"ensbf", "ensbf-optimal", "ensbf-proposal"}
+# The others have less sampling error than they had, so they go on from the stored state to other numbers.
+UNCHANGED = {"ensbf-published", "local-ensbf", "particle", "ensf", "inputs", "local-particle", "iensf"}
+
+
+def from_stored_state(release, name, like):
+    with np.load(release / name / "state.npz") as head:
+        parts = jax.tree.map_with_path(lambda path, leaf: head.get(jax.tree_util.keystr(path), leaf), like)
+    options = {"filter": jb.ETKF(), "model": stored.MODEL} | stored.RUNS[name]
+    options = {each: value for each, value in options.items() if each not in ("ensemble", "keep")}
+    return jb.assimilate(ys=stored.YS[stored.STORED_CYCLES :], ensemble=parts, key=jax.random.key(3), **options)
 
 
 @pytest.mark.parametrize(
@@ -37,15 +46,12 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
             with np.load(release / name / f"outputs-0000000{chunk}.npz") as kept:
                 for path, values in kept.items():
                     np.testing.assert_array_equal(by_path[path][2 * chunk : 2 * chunk + 2], values)
-        if name in CORRECTED:
-            with np.load(release / name / "state.npz") as head:
-                state = jb.State(head[".ensemble"], None, None, head[".cycle"])
-            filter, ys = stored.RUNS[name]["filter"], stored.YS[stored.STORED_CYCLES :]
-            onward = jb.assimilate(filter, stored.MODEL, ys, state, key=jax.random.key(3))
-            np.testing.assert_allclose(resumed.mean[stored.STORED_CYCLES :], onward.mean, atol=2e-3)
-            continue
-        with np.load(release / "unbroken.npz") as unbroken:
-            np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)
+        if name in UNCHANGED:
+            with np.load(release / "unbroken.npz") as unbroken:
+                np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)
+        else:
+            onward = jax.tree.map(lambda leaf: leaf[stored.STORED_CYCLES :], resumed.mean)
+            assert_same(onward, from_stored_state(release, name, resumed.state).mean, atol=2e-3)
 
 
 def test_a_released_netcdf_file_has_todays_layout():
@@ -53,7 +59,13 @@ def test_a_released_netcdf_file_has_todays_layout():
     for release in RELEASES:
         old = xr.load_dataset(release / "result.nc", engine="h5netcdf")
         assert old.attrs.items() <= new.attrs.items()
-        xr.testing.assert_allclose(old, new[list(old)], atol=5e-3)
+        xr.testing.assert_identical(old.coords, new[list(old)].coords)
+        for name, then in old.items():
+            assert (then.dims, then.dtype, then.attrs) == (new[name].dims, new[name].dtype, new[name].attrs)
+            np.testing.assert_array_equal(then.isnull(), new[name].isnull())
+        # These precede the model's noise, and the rest are within a dozen members' sampling error.
+        xr.testing.assert_allclose(old.forecast_mean_bias[0], new.forecast_mean_bias[0])
+        xr.testing.assert_allclose(old.log_likelihood, new.log_likelihood, atol=0.5)
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)

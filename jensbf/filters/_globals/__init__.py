@@ -1,5 +1,5 @@
 """Global leaves in a localized filter. docs/fields.md gives the method."""
 
-from ._filter import with_globals
+from ._filter import WithGlobals, with_globals
 
-__all__ = ["with_globals"]
+__all__ = ["WithGlobals", "with_globals"]

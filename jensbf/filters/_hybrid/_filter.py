@@ -66,7 +66,8 @@ class HybridBridge(AbstractFilter):
         epsilon: the bridge's entropic regularisation, against the mean squared distance of standardised members.
         kalman: if False, what the bridge does not carry is dropped.
         follow_jumps: widen the forecast toward an observation that no member comes near, as `EnSBF` does. None does so
-            with the automatic inflation, under Gaussian noise, for up to ten observed components.
+            with the automatic inflation, under Gaussian noise, for up to ten observed components and over twice as many
+            members as coordinates.
     """
 
     split_axis: ClassVar[int] = 1
