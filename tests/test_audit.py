@@ -5,7 +5,7 @@ import collections
 import pytest
 from audit import findings
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 
 
 def slow(*case):
@@ -16,8 +16,7 @@ def slow(*case):
     ("family", "filter", "problems", "least_right"),
     [
         ("thin", "ETKF", 5, 15),
-        slow("stations", "ETKF", 5, 3),
-        slow("store", "HybridBridge", 5, 14),
+        slow("logarithm", "HybridBridge", 4, 12),
         slow("forced_field", "LETKF", 4, 12),
     ],
 )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array
 
 from .. import filters
 from .._base import checks
+from .._base.warnings import ReliabilityWarning
 from .._driver.assimilate import assimilate
 from .._problem.dynamics import GaussianDynamics
 from .._problem.model import Model
@@ -90,7 +92,8 @@ def _run(name: str, device: Any) -> tuple[np.ndarray, float, float]:
     build, members, size = _CASES[name]
     rng = np.random.default_rng(0)
     ys, ensemble = rng.normal(size=(_CYCLES, size)), rng.normal(size=(members, size))
-    with jax.default_device(device):
+    # The data is noise, so what a run doubts says nothing of the device.
+    with jax.default_device(device), warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
         model = Model(GaussianDynamics(_damped, std=0.5), GaussianObservation(identity, std=1))
         filter, key, seconds = build(size), jax.random.key(0), []
         for _ in range(2):

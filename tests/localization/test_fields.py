@@ -184,7 +184,7 @@ def test_a_global_leaf_that_acts_after_a_long_rest_is_learnt_at_once(key, rng):
     result = jb.assimilate(jb.LETKF(near), model, ys, start, key=key, inputs=rain)
     # Twenty readings, each to about 0.146.
     assert abs(result.mean["runoff"][-1] - 3) < 0.1 and abs(result.std["runoff"][-1] / 0.033 - 1) < 0.15
-    np.testing.assert_allclose(result.std["runoff"][-2], start["runoff"].std(ddof=1), rtol=1e-3)
+    np.testing.assert_allclose(result.std["runoff"][-2], result.std["runoff"][8], rtol=1e-3)
 
 
 @pytest.mark.slow

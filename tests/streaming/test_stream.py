@@ -191,10 +191,11 @@ def test_changed_save_and_proposal_functions_are_refused(tmp_path):
 def test_the_override_resumes_once_and_warns(old, tmp_path):
     filter, folder = jb.HybridBridge(ring(1)), tmp_path / "run"
     shutil.copytree(FORMAT_1, folder) if old else walk(folder, filter, ys=YS[:8])
+    unforced = walk(shutil.copytree(folder, tmp_path / "copy"), filter)
     with pytest.warns(jb.ReliabilityWarning, match="force_resume.*initial ensemble"):
         forced = walk(folder, filter, ensemble=(0.0, 1.0, 2.0, 9.0), force_resume=True)
     assert_same(walk(folder, filter, ensemble=(0.0, 1.0, 2.0, 9.0)).mean, forced.mean)
-    assert_same(forced.mean, walk(None, filter).mean, atol=1e-3)
+    assert_same(forced.mean, unforced.mean)
 
 
 def test_a_new_diagnostic_is_nan_for_the_stored_cycles(tmp_path):
