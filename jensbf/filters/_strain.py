@@ -22,6 +22,8 @@ from ._local_sums import tapered_sums
 _RENEWING_SHARE = 1 / 3
 # A coordinate whose change in a cycle is a smaller share of its variance is a constant, or nearly.
 _SLOW = 0.003
+# In units of the noise's variance. A smaller bend may be rounding.
+_STRAIGHT = 1e-6
 
 
 def kalman_strain(
@@ -30,11 +32,12 @@ def kalman_strain(
     """Of a Kalman update of this forecast."""
     assert forecast.predicted is not None
     strain = sampling_strain(forecast, evidence, inflation, localization)
-    return strain._replace(bend=bend_strain(bend(forecast.members, forecast.predicted, evidence), evidence))
+    return strain._replace(bend=bend_strain(bend(forecast.members, forecast.predicted, evidence)))
 
 
-def bend_strain(bends: Float[Array, "obs"], evidence: Evidence) -> Float[Array, ""]:
-    return jnp.log1p(bends).sum() / jnp.maximum(evidence.observed.sum(), 1).astype(bends.dtype)
+def bend_strain(bends: Float[Array, "obs"]) -> Float[Array, ""]:
+    """A mean over the readings that bend, so that linear ones do not hide them."""
+    return jnp.log1p(bends).sum() / jnp.maximum((bends > _STRAIGHT).sum(), 1).astype(bends.dtype)
 
 
 def sampling_strain(

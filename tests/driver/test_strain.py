@@ -78,6 +78,12 @@ def test_a_curved_h_is_followed_by_the_bridge_and_doubted_by_a_kalman_filter(key
         assert jb.assimilate(jb.ETKF(), model, ys[:1], members, key=key).std[0] > 5 * std[0]
 
 
+def test_linear_sensors_do_not_hide_a_curved_one(key, rng):
+    observation = jb.GaussianObservation(lambda x: jnp.append(jnp.full(30, x[1]), jnp.exp(x[0])), std=0.3)
+    with pytest.warns(jb.ReliabilityWarning, match="too curved"):
+        jb.analyze(jb.ETKF(), observation, rng.normal(1, 1, (500, 2)), np.ones(31), key=key)
+
+
 def test_a_blur_in_the_wrong_units_strays(key):
     def status(unit):
         model = jb.Model(jb.GaussianDynamics(identity, std=unit), jb.GaussianObservation(identity, std=unit))
