@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.compute import centre, where_needed
+from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
-from ..kalman._moments import can_hold, is_exactly_linear
+from ..kalman._moments import is_exactly_linear
 from ._base import Forecast
 
 _PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.2, 2, 128
@@ -47,12 +48,17 @@ def within_domain(
     return jax.lax.while_loop(lambda carry: outside(carry[1]).any() & (carry[2] < _MOST_MOVES), nearer, start)[:2]
 
 
+def has_linear_step(transition: Transition) -> Bool[Array, ""]:
+    """False too for a simulator, or if the members are too few to show it."""
+    if transition.centres is None:
+        return jnp.array(False)
+    return is_exactly_linear(transition.previous, transition.layout.cleared(transition.centres))
+
+
 def is_exact_cycle(forecast: Forecast, evidence: Evidence) -> Bool[Array, ""]:
     """Whether a Kalman update of exact noise has no sampling error: the step and h are linear, the noises Gaussian."""
     transition, predicted = forecast.transition, forecast.predicted
-    if transition is None or transition.centres is None or not isinstance(evidence.observation, GaussianObservation):
+    if transition is None or predicted is None or not isinstance(evidence.observation, GaussianObservation):
         return jnp.array(False)
-    if predicted is None or not can_hold(len(predicted) - 1, transition.layout.size):
-        return jnp.array(False)
-    stepped = is_exactly_linear(transition.previous, transition.layout.cleared(transition.centres))
+    stepped = has_linear_step(transition)
     return where_needed(stepped, lambda: is_exactly_linear(forecast.members, predicted), stepped)

@@ -21,7 +21,7 @@ from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast, Step, strain_of
-from .._curvature import bend, is_exact_cycle
+from .._curvature import bend, has_linear_step, is_exact_cycle
 from .._enkf import EnKF
 from .._etkf import ETKF
 from .._exact_noise import with_exact_noise
@@ -168,6 +168,9 @@ class LookBack(AbstractFilter):
         looking = (nonlinearity > (c.BRIDGE_DOES_BETTER if weighs else c.NEARLY_LINEAR)) & (
             bend < c.LOST**2 * variance.sum()
         )
+        if isinstance(self.filter, HybridBridge) and (transition := forecast.transition) is not None:
+            # A linear step makes the past no more Gaussian than the present, and the bridge follows a curved h better.
+            looking &= ~has_linear_step(transition)
         passes = jnp.where(looking, jnp.clip(jnp.ceil(nonlinearity / c.PER_PASS), 1, self.passes), 1)
 
         spread_evidence = _sites.spread_evidence(evidence.observation, variance, innovation)
