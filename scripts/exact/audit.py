@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from families import FAMILIES, Case
-from judging import AHEAD, LEVELS, Errors, moments
+from judging import AHEAD, LEVELS, Errors
+from linear_problems import SAVED
 
 import jensbf as jb
 
@@ -48,7 +49,7 @@ class Finding(NamedTuple):
 def estimates(case: Case, filter, ensemble, key: jax.Array) -> Iterator[tuple[str, Errors, jb.Status]]:
     shared = {"key": key, "quantiles": LEVELS, "throw": False}
     inputs, later = (None, None) if case.inputs is None else np.split(case.inputs, [len(case.ys)])
-    result = jb.assimilate(filter, case.model, case.ys, ensemble, inputs=inputs, save=moments, **shared)
+    result = jb.assimilate(filter, case.model, case.ys, ensemble, inputs=inputs, save=SAVED, **shared)
     yield "assimilate", case.judge.filtered(result, case.ys), result.status
     past = jb.smooth(filter, case.model, case.ys, ensemble, inputs=inputs, **shared)
     yield "smooth", case.judge.smoothed(past), past.status

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
@@ -25,15 +24,14 @@ Errors = dict[str, float]
 
 
 def flat(tree, leading: int = 1) -> np.ndarray:
-    return np.concatenate([np.reshape(leaf, (*leaf.shape[:leading], -1)) for leaf in jax.tree.leaves(tree)], -1)
+    return np.concatenate([np.asarray(leaf).reshape((*leaf.shape[:leading], -1)) for leaf in jax.tree.leaves(tree)], -1)
 
 
-def moments(snapshot, *inputs) -> tuple:
-    """For `save=`: the members' mean and a root of their covariance, which keeps thin directions in float32."""
-    members = jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(snapshot.ensemble)])
-    shares, offsets = jnp.exp(snapshot.log_weights), members - members[:1]
-    anomalies = jnp.sqrt(shares / (1 - 1 / len(shares)))[:, None] * (offsets - (shares @ offsets)[None])
-    return members[0] + shares @ offsets, jnp.linalg.qr(anomalies, mode="r")
+def _moments(saved: dict, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The members' mean and spread of each sum."""
+    values, shares = flat(saved["ensemble"], 2).astype(float) @ sums, np.exp(np.asarray(saved["log_weights"], float))
+    mean = (shares[:, None] @ values)[:, 0]
+    return mean, np.sqrt((shares[:, None] @ (values - mean[:, None]) ** 2)[:, 0] / (1 - 1 / shares.shape[1]))
 
 
 def _worst(misses: np.ndarray) -> float:
@@ -83,8 +81,8 @@ class Exact:
         miss = np.sum(np.asarray(result.log_likelihood, float)) - self.log_likelihood
         errors = self.present.errors(result) | {"likelihood": abs(miss) / allowed}
         if self.combinations is not None:
-            (sums, law), (mean, root) = self.combinations, (np.asarray(each, float) for each in result.saved)
-            errors["sums"] = max(law.misses((mean[:, None] @ sums)[:, 0], np.linalg.norm(root @ sums, axis=1)))
+            sums, law = self.combinations
+            errors["sums"] = max(law.misses(*_moments(result.saved, sums)))
         return errors
 
     def smoothed(self, estimate) -> Errors:
