@@ -19,7 +19,6 @@ import jensbf as jb
 
 # No fault was mended, and no constant chosen, on this seed's problems.
 REPORTING_SEED = 7000
-PROBLEMS, TWINS = 40, 10
 OUTCOMES = ("right", "wrong with a warning", "wrong and trusted", "false alarm")
 
 
@@ -87,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("families", nargs="*", metavar="FAMILY", help=f"any of {', '.join(FAMILIES)}; all by default")
     parser.add_argument("--filters", nargs="+", help="class names; all by default")
-    parser.add_argument("--problems", type=int, help=f"of each family; by default {PROBLEMS}, and {TWINS} of chaos")
+    parser.add_argument("--problems", type=int, default=40, help="of each family, and a quarter as many of chaos")
     parser.add_argument("--seed", type=int, default=REPORTING_SEED)
     parser.add_argument("--list", action="store_true", help="print each estimate's errors, where 1 is the limit")
     arguments = parser.parse_args()
@@ -96,7 +95,7 @@ def main() -> None:
     warnings.simplefilter("ignore", jb.ReliabilityWarning)
     found = []
     for family in arguments.families or FAMILIES:
-        problems = arguments.problems or (TWINS if family == "chaos" else PROBLEMS)
+        problems = -(-arguments.problems // 4) if family == "chaos" else arguments.problems
         for finding in findings(family, problems, arguments.seed, arguments.filters):
             found.append(finding)
             if arguments.list:
