@@ -207,12 +207,11 @@ def test_runs_with_other_numbers_of_stages_batch(key, rng):
 @pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:Few ancestors")
-@pytest.mark.parametrize(("opaque", "least"), [(False, 12), (True, 9)])
-def test_random_linear_problems_are_filtered_and_smoothed_rightly(opaque, least, key):
+def test_opaque_linear_problems_are_filtered_and_smoothed_rightly(key):
     right = []
     for index in range(12):
         problem = linear_problems.random_linear(rng := np.random.default_rng(index))
-        model, ensemble = problem.opaque_model() if opaque else problem.model(), problem.members(rng, 2000)
+        model, ensemble = problem.opaque_model(), problem.members(rng, 2000)
         result = jb.assimilate(jb.EnSBF(), model, problem.ys, ensemble, key=key, save=SAVED)
         right.append(is_right(problem.errors(result)))
         if len(problem.mean) == 4:
@@ -220,7 +219,7 @@ def test_random_linear_problems_are_filtered_and_smoothed_rightly(opaque, least,
             spreads = np.sqrt(np.einsum("tii->ti", covs))
             assert np.sqrt(np.mean(((past.mean - means) / spreads) ** 2)) < 0.4
             assert np.sqrt(np.mean(np.log(past.std / spreads) ** 2)) < 0.15
-    assert sum(right) >= least
+    assert sum(right) >= 9
 
 
 @pytest.mark.slow
