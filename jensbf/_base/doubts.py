@@ -23,7 +23,7 @@ MESSAGES: dict[str, str] = {}
 # Checkpoints store these in this order.
 TALLIED = ("lost", "wide", "undersampled", "curved", "strayed")
 LASTING = (*TALLIED, "collapsed", "coarse", "depleted")
-_ONE = 2**20
+_ONE, _PROBES = 2**20, 16
 
 
 class Strain(NamedTuple):
@@ -145,6 +145,16 @@ def _has_few_values(leaf: Any, most: int, xp: Any) -> Any:
     return xp.isinf(floor)
 
 
+def _has_few_effective_values(leaf: Any, most: int, xp: Any) -> Any:
+    """Whether a typical member shares its value with over 1 / `most` of all. Bounds and whole numbers are exempt."""
+    values = leaf.reshape(len(leaf), -1)
+    low, high, shares = values.min(0), values.max(0), 0
+    for probe in values[(np.arange(_PROBES) * 2 + 1) * len(values) // (2 * _PROBES)]:
+        free = (low < probe) & (probe < high) & (probe != xp.round(probe))
+        shares += (free[None] & (values == probe[None])).sum(0)
+    return shares > _PROBES * len(values) // most
+
+
 @_doubt(
     "Resampling has left {name} with a handful of distinct values, so its spread has collapsed and means nothing. "
     "Give it noise or `jitter=`, or estimate a fixed parameter with `infer`."
@@ -156,7 +166,10 @@ def depleted(start: PyTree, end: PyTree) -> Any:
         first, last = (xp.asarray(leaf, float if last.dtype.kind != "f" else None) for leaf in (first, last))
         most = min(10, max(len(last) // 20, 1))
         counts = (last == xp.round(last)).all(0).ravel()
-        flags.append(_has_few_values(last, most, xp) & ~_has_few_values(first, most, xp) & ~counts)
+        before, after = (
+            _has_few_values(leaf, most, xp) | _has_few_effective_values(leaf, most, xp) for leaf in (first, last)
+        )
+        flags.append(after & ~before & ~counts)
     found = xp.concatenate(flags)
     return xp.where(found.any(), found.argmax(), -1).astype(np.int32)
 

@@ -23,6 +23,7 @@ from .._problem.evidence import Evidence
 from .._problem.noise import Noise
 from .._problem.observations import Likelihood, Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
+from ..filters._base import strain_of
 from . import sensors
 from .result import State
 
@@ -97,7 +98,7 @@ class Analyzer(eqx.Module):
             analysis = dataclasses.replace(analysis, members=bounded, moments=None, _unconstrained=analysis.members)
             stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        votes = None if innovation is None else _votes(innovation, forecast, evidence, analysis._strain)
+        votes = None if innovation is None else _votes(innovation, forecast, evidence, strain_of(analysis))
         signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
         return analysis, _reported(innovation, evidence), Verdict(first_failure(stages), member, signs)
 
@@ -173,9 +174,7 @@ def _has_collapsed(analysis: Analysis, members: int) -> Bool[Array, ""]:
     return few if analysis.collapsed is None else few | analysis.collapsed
 
 
-def _votes(
-    innovation: Innovation, forecast: Forecast, evidence: Evidence, strain: doubts.Strain | None
-) -> Float[Array, "5"]:
+def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, strain: doubts.Strain) -> Float[Array, "5"]:
     """A cycle's readings share the forecast's error, so together they have one vote."""
     assert forecast.predicted is not None
     (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
@@ -185,7 +184,6 @@ def _votes(
     gains = (spread / jnp.hypot(spread, noise)) ** 2
     each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])
     lost, wide, gain = matmul(each, present) / count
-    strain = strain or doubts.Strain.none(present.dtype)
     votes = [lost, wide, doubts.undersampled(strain, count), doubts.curved(strain, gain), doubts.strayed(strain)]
     return jnp.where(present.sum() > 0, jnp.stack(votes), 0)
 

@@ -17,7 +17,7 @@ from .._base.devices import entry_point
 from .._base.status import Status, report
 from .._base.tracing import template
 from .._problem.model import Model
-from ..filters import AbstractFilter, EnSBF, EnSF, IEnSF, LocalEnSBF, LocalParticleFilter
+from ..filters import AbstractFilter, EnSBF, LocalEnSBF
 from ..kalman._moments import can_hold
 from ..localization import Localization
 from . import linear_step, loop
@@ -116,7 +116,7 @@ def _method(setup: Setup) -> Method:
     if isinstance(filter, LocalEnSBF):
         localization = filter._localization(problem.state_shapes)
     nearby = localization.prepare(problem)._predictors(problem.mesh) if isinstance(localization, Localization) else None
-    return Regression(nearby, isinstance(filter, LocalEnSBF | LocalParticleFilter | EnSF | IEnSF))
+    return Regression(nearby, filter._blurs)
 
 
 def _join(*parts: PyTree) -> PyTree:

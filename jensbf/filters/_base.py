@@ -114,6 +114,8 @@ class AbstractFilter(eqx.Module):
     weighted: ClassVar[bool] = False
     resamples: ClassVar[bool] = False
     split_axis: ClassVar[int] = 0
+    # Whether the update adds noise that no earlier member caused, which a smoother must not trace back.
+    _blurs: ClassVar[bool] = False
 
     @property
     def stratified(self) -> bool:

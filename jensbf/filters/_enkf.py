@@ -56,7 +56,7 @@ class EnKF(AbstractFilter):
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         s, innovation = kalman.whitened(forecast.predicted, evidence)
-        log_likelihood, diagnostics, strain = None, {}, kalman_strain(forecast, evidence, self.inflation)
+        log_likelihood, diagnostics, unwidened = None, {}, forecast
         if self.follow_jumps:
             log_likelihood = kalman.log_evidence(s, innovation, evidence)
             forecast, diagnostics["widening"] = widened(forecast, evidence)
@@ -74,4 +74,5 @@ class EnKF(AbstractFilter):
             increments = shift[None] + with_covariance(anomalies + moves, *perturbed_parts(anomalies, s)) - anomalies
         members = inflate(relax(forecast.members, forecast.members + increments, self.relaxation), self.inflation)
         log_likelihood = log_density if log_likelihood is None else log_likelihood
+        strain = kalman_strain(unwidened, evidence, members, self.inflation)
         return Analysis(members, log_likelihood, diagnostics=diagnostics, _strain=strain)

@@ -21,7 +21,7 @@ from ._base import AbstractFilter, Analysis, Forecast
 from ._jumps import check_jumps, follows, jumps_setting, widened
 from ._proposal import OptimalProposal, Proposal, Proposed, propose
 from ._shaped import Weighed, first_memory, shaped_analysis
-from ._strain import stray_strain
+from ._stray import stray_strain
 
 
 class EnSBF(AbstractFilter):

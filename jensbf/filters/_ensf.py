@@ -1,7 +1,7 @@
 """The Ensemble Score Filter of Bao, Zhang and Zhang."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from .._problem.problem import Problem
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence
-from ._strain import rough_strain
+from ._stray import rough_strain
 
 
 class EnSF(AbstractFilter):
@@ -34,6 +34,7 @@ class EnSF(AbstractFilter):
         max_score: the score is clipped to ± this.
     """
 
+    _blurs: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
     eps_alpha: Array
@@ -97,7 +98,8 @@ class EnSF(AbstractFilter):
         z = centre(normal(start_key, members.shape, dtype))[1]
         times = 1 - jnp.arange(self.steps, dtype=dtype) * dt
         z, _ = jax.lax.scan(step, z / z.std(0, ddof=1, keepdims=True), (times, jax.random.split(step_key, self.steps)))
-        return Analysis(z, forecast_log_likelihood(forecast, evidence), _strain=rough_strain(forecast, evidence, z))
+        strain = rough_strain(forecast, evidence, z, key)
+        return Analysis(z, forecast_log_likelihood(forecast, evidence), _strain=strain)
 
 
 def forecast_log_likelihood(forecast: Forecast, evidence: Evidence, localization: Localization | None = None) -> Array:

@@ -56,4 +56,4 @@ class ETKF(AbstractFilter):
         members = inflate(
             relax(forecast.members, members, self.relaxation), self.inflation, key if self.rotate else None
         )
-        return Analysis(members, log_likelihood, _strain=kalman_strain(forecast, evidence, self.inflation))
+        return Analysis(members, log_likelihood, _strain=kalman_strain(forecast, evidence, members, self.inflation))

@@ -1,6 +1,6 @@
 """The iterative Ensemble Score Filter (arXiv:2510.20159), as its authors run it on Lorenz-96."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from ..localization import Localization, gaspari_cohn
 from ._base import AbstractFilter, Analysis, Forecast
 from ._ensf import forecast_log_likelihood, likelihood_gradient
 from ._local_sums import without_globals
-from ._strain import rough_strain
+from ._stray import nearest_in, rough_strain
 
 _EPSILON, _MAX_SCORE, _EIGENVALUE_FLOOR = 1e-3, 1000.0, 1e-4
 
@@ -40,6 +40,7 @@ class IEnSF(AbstractFilter):
         relaxation: takes each coordinate's spread this share of the way back to the forecast's.
     """
 
+    _blurs: ClassVar[bool] = True
     localization: Localization
     gamma: Array
     scale: Array
@@ -125,7 +126,8 @@ class IEnSF(AbstractFilter):
         # Its taper allows correlated noise, which a sum over neighbours does not.
         near = None if getattr(evidence.observation, "cov", None) is not None else self.localization
         log_likelihood = forecast_log_likelihood(forecast, evidence, near)
-        return Analysis(z, log_likelihood, _strain=rough_strain(forecast, evidence, z, near))
+        strain = rough_strain(forecast, evidence, z, key, near, near and nearest_in(near))
+        return Analysis(z, log_likelihood, _strain=strain)
 
 
 def _clipped(score: Array) -> Array:

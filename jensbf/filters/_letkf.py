@@ -91,5 +91,5 @@ class LETKF(AbstractFilter):
         if self.rotate:
             # Rotating only some coordinates would cut their correlations with the rest.
             members = jnp.where(reached.all(), inflate(updated, self.inflation, key), members)
-        strain = kalman_strain(forecast, evidence, self.inflation, self.localization)
+        strain = kalman_strain(forecast, evidence, members, self.inflation, self.localization)
         return Analysis(members, log_evidence(self.localization, s, innovation, evidence), _strain=strain)

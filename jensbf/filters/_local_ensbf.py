@@ -18,7 +18,7 @@ from .._problem.problem import Problem
 from ..bridge._local import LocalBridge, Window
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
-from ._strain import rough_strain
+from ._stray import own_reading, rough_strain
 
 
 class LocalEnSBF(AbstractFilter):
@@ -38,6 +38,7 @@ class LocalEnSBF(AbstractFilter):
     """
 
     split_axis: ClassVar[int] = 1
+    _blurs: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
     likelihood_radius: int = eqx.field(static=True)
     bridge_radius: int = eqx.field(static=True)
@@ -130,4 +131,5 @@ class LocalEnSBF(AbstractFilter):
         end, ess = runner(*(part.reshape(-1, *grid) for part in flat), self.temperature, key)
         log_likelihood = kalman.log_evidence(*kalman.whitened(forecast.predicted, evidence), evidence)
         members = mean[None] + scale * end.reshape(anomalies.shape)
-        return Analysis(members, log_likelihood, ess=ess.mean(), _strain=rough_strain(forecast, evidence, members))
+        strain = rough_strain(forecast, evidence, members, key, nearest=own_reading)
+        return Analysis(members, log_likelihood, ess=ess.mean(), _strain=strain)

@@ -20,6 +20,7 @@ from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
 from ._strain import sampling_strain
+from ._stray import local_stray_strain, nearest_in
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
@@ -39,6 +40,7 @@ class LocalParticleFilter(AbstractFilter):
     """
 
     split_axis: ClassVar[int] = 1
+    _blurs: ClassVar[bool] = True
     localization: Localization
     bandwidth: Array
     jitter: Any
@@ -82,12 +84,15 @@ class LocalParticleFilter(AbstractFilter):
         white = centre(stored_normal(white_key, members.shape, members.dtype))[1]
         increments = increments.T + forecast.layout.per_coordinate("jitter", self.jitter)[None] * white
         log_likelihood = log_evidence(self.localization, *kalman.whitened(forecast.predicted, evidence), evidence)
+        updated = members + jnp.where(reached[None], increments, 0)
+        strain = sampling_strain(forecast, evidence, localization=self.localization, exact_noise=False)
+        stray = local_stray_strain(forecast, evidence, updated, nearest_in(self.localization), key)
         return Analysis(
-            members + jnp.where(reached[None], increments, 0),
+            updated,
             log_likelihood,
             ess=ess.mean(),
             collapsed=torn | _breaks_a_tie(members, transport),
-            _strain=sampling_strain(forecast, evidence, localization=self.localization, exact_noise=False),
+            _strain=strain._replace(stray=stray),
         )
 
     def _misses_its_gain(self, moved: Array, log_terms: Array, promised: Array, evidence: Evidence) -> Bool[Array, ""]:

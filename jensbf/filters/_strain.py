@@ -1,15 +1,12 @@
 """How far one update is from what its filter does well. `_base/doubts` judges these figures."""
 
-import math
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import kalman, weights
-from .._base.compute import any_of_each, centre, divide, matmul, where_needed
+from .._base.compute import any_of_each, centre, divide, where_needed
 from .._base.doubts import Strain
 from .._problem.evidence import Evidence
-from ..bridge._frame import frame_of
 from ..kalman._algebra import freedom
 from ..kalman._moments import can_hold
 from ..localization import Localization
@@ -24,20 +21,40 @@ _RENEWING_SHARE = 1 / 3
 _SLOW = 0.003
 # In units of the noise's variance. A smaller bend may be rounding.
 _STRAIGHT = 1e-6
+_OUTLYING_SKEWNESS, _FURTHEST = 4.0, 4.0
 
 
 def kalman_strain(
-    forecast: Forecast, evidence: Evidence, inflation: Array | float = 1.0, localization: Localization | None = None
+    forecast: Forecast,
+    evidence: Evidence,
+    members: Float[Array, "members state"],
+    inflation: Array | float = 1.0,
+    localization: Localization | None = None,
 ) -> Strain:
-    """Of a Kalman update of this forecast."""
+    """Of the Kalman update that led from this forecast to these members."""
     assert forecast.predicted is not None
+    bends = bend(forecast.members, forecast.predicted, evidence)
+
+    def curved() -> Array:
+        # A square-root update leaves the bend's error with a few members, which then make up the spread.
+        outliers = (_skewness(members) ** 2 - _skewness(forecast.members) ** 2).mean() / _OUTLYING_SKEWNESS**2
+        return bend_strain(bends, *kalman.whitened(forecast.predicted, evidence)) + jnp.maximum(outliers, 0)
+
     strain = sampling_strain(forecast, evidence, inflation, localization)
-    return strain._replace(bend=bend_strain(bend(forecast.members, forecast.predicted, evidence)))
+    return strain._replace(bend=where_needed(any_of_each(bends > _STRAIGHT)[0], curved, strain.bend))
 
 
-def bend_strain(bends: Float[Array, "obs"]) -> Float[Array, ""]:
-    """A mean over the readings that bend, so that linear ones do not hide them."""
-    return jnp.log1p(bends).sum() / jnp.maximum((bends > _STRAIGHT).sum(), 1).astype(bends.dtype)
+def _skewness(members: Float[Array, "members state"]) -> Float[Array, "state"]:
+    anomalies = centre(members)[1]
+    return (divide(anomalies, jnp.sqrt((anomalies**2).mean(0, keepdims=True))) ** 3).mean(0)
+
+
+def bend_strain(
+    bends: Float[Array, "obs"], s: Float[Array, "members obs"], innovation: Float[Array, "obs"]
+) -> Float[Array, ""]:
+    """A mean over the readings that bend, so that linear ones do not hide them. Far from the members it counts more."""
+    distance = jnp.clip(innovation**2 / (2 + 2 * (s**2).sum(0)), 1, _FURTHEST)
+    return jnp.log1p(distance * bends).sum() / jnp.maximum((bends > _STRAIGHT).sum(), 1).astype(bends.dtype)
 
 
 def sampling_strain(
@@ -84,34 +101,3 @@ def sampling_strain(
     if transition.noise is None:
         return measured()
     return where_needed(any_of_each(transition.noise.root != 0)[0], measured, none)
-
-
-def rough_strain(
-    forecast: Forecast,
-    evidence: Evidence,
-    members: Float[Array, "samples state"],
-    localization: Localization | None = None,
-) -> Strain:
-    """Of an update that does not tend to Bayes's, and whose log-likelihood is a Kalman filter's."""
-    strain = sampling_strain(forecast, evidence, localization=localization, exact_noise=False)
-    return strain._replace(stray=stray_strain(forecast, evidence, members))
-
-
-def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "samples state"]) -> Float[Array, ""]:
-    """The log of the members' squared distance from the Kalman update's mean, over that update's variance.
-
-    Under any prior, h and noise, the true posterior has that ratio 1 on average, along every axis. This is the worst
-    axis, less what chance explains. It is 0 if there are too few members to tell.
-    """
-    size, dimension = forecast.members.shape
-    if forecast.predicted is None or size <= 2 * (dimension + 1):
-        return jnp.zeros((), members.dtype)
-    linear = forecast.members + kalman.transform(
-        centre(forecast.members)[1], *kalman.whitened(forecast.predicted, evidence)
-    )
-    mean, variance = weights.moments(linear)[0], centre(linear)[1].var(0)
-    offsets = members - mean[None]
-    ratios = jnp.concatenate(
-        [(matmul(offsets, frame_of(linear).inverse) ** 2).mean(0), divide((offsets**2).mean(0), variance)]
-    )
-    return jnp.log(jnp.maximum(ratios.max(), 1e-3)) - math.sqrt(4 * math.log(2 * dimension) / size)

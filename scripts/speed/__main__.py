@@ -9,6 +9,7 @@ import platform
 
 import beyond_filtering
 import bridges
+import checks
 import cycles
 import jax
 import release
@@ -32,6 +33,7 @@ STUDIES = {
     "scaling": scaling.time_and_memory,
     "members": scaling.members_and_memory,
     "cost": cycles.cost_of_a_cycle,
+    "checks": checks.cost_of_checks,
     "sweep": cycles.sweep_against_numpy,
     "stream": cycles.chunks_against_one_scan,
 }

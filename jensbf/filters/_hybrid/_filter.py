@@ -139,7 +139,7 @@ class HybridBridge(AbstractFilter):
             ess=bridged.ess.mean(),
             memory={"non_gaussianity": non_gaussianity, "innovations": innovations},
             diagnostics=diagnostics | {"bridge_share": share, "inflation": inflation.mean()},
-            _strain=strain._replace(bend=bend_strain((1 - share) * bridged.bend)),
+            _strain=strain._replace(bend=bend_strain((1 - share) * bridged.bend, bridged.s, bridged.innovation)),
         )
 
     def _survey(self, forecast: Forecast, evidence: Evidence) -> _Survey:

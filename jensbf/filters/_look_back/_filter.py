@@ -269,7 +269,7 @@ class LookBack(AbstractFilter):
         inflation = self._inflation(forecast, now, shared / c.INFLATION_POWER, jnp.array(False)) ** c.INFLATION_POWER
         if self.filter.inflation is not None:
             inflation = jnp.maximum(inflation, jnp.where(inflation > 1, self.filter.inflation, 1))
-        curved = bend_strain(power * bend(last.now, evidence.predict(last.now), evidence))
+        curved = bend_strain(power * bend(last.now, evidence.predict(last.now), evidence), last.s, last.innovation)
         strain = sampling_strain(forecast, evidence, inflation, self.localization)._replace(bend=curved)
         window = self._mixed(last.window, inflation, smallness, key)
         # A window of no length leaves the present as the next anchor.
