@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.compute import centre, divide, map_blocks, matmul, where_needed
@@ -55,7 +56,7 @@ class Regression(eqx.Module):
             def local(target: Array, nearby: Array, taper: Array) -> Array:
                 return jnp.sqrt(taper) * _backward.gain_each(jnp.sqrt(taper)[..., None] * nearby, target, least)
 
-            gain = self.nearby.map(local, targets.T, unit.T)
+            gain = self.nearby.map(local, targets.T, unit.T), _global_gain(self.nearby, unit, targets)
         return {
             "previous": record.previous,
             "fitted": self._apply(gain, unit),
@@ -67,13 +68,25 @@ class Regression(eqx.Module):
     def _apply(self, gain: Any, unit: Array) -> Array:
         if self.nearby is None:
             return matmul(matmul(unit, gain[0]), gain[1])
-        return self.nearby.map(lambda own, nearby, _: matmul(own[:, None], nearby)[:, 0], gain, unit.T).T
+        fitted = self.nearby.map(lambda own, nearby, _: matmul(own[:, None], nearby)[:, 0], gain[0], unit.T).T
+        return fitted if gain[1] is None else fitted.at[:, self.nearby.global_coordinates].set(matmul(unit, gain[1]))
 
     def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
         mean, anomalies = centre(link["previous"])
         smoothed = self._apply(link["gain"], divide(belief[0] - link["mean"][None], link["scale"][None]))
         members = mean[None] + _backward.corrected(anomalies, link["fitted"], smoothed)
         return (members, None), jnp.asarray(len(members), members.dtype)
+
+
+def _global_gain(nearby: Localization, unit: Array, targets: Array) -> Float[Array, "state globals"] | None:
+    """Global leaves are regressed on their next values, and on the whole field's answer to each."""
+    columns = nearby.global_coordinates
+    if not len(columns):
+        return None
+    answers = matmul(unit.T, targets[:, columns]).at[columns].set(0)
+    sums = jnp.hstack([jnp.zeros_like(answers).at[columns, np.arange(len(columns))].set(1), answers])
+    sums = divide(sums, jnp.sqrt((matmul(unit, sums) ** 2).mean(0, keepdims=True)))
+    return matmul(sums, matmul(*_backward.gain(matmul(unit, sums), targets[:, columns], 0.0)))
 
 
 def _most_missed(record: Record) -> Array | float:

@@ -126,7 +126,7 @@ class IEnSF(AbstractFilter):
         # Its taper allows correlated noise, which a sum over neighbours does not.
         near = None if getattr(evidence.observation, "cov", None) is not None else self.localization
         log_likelihood = forecast_log_likelihood(forecast, evidence, near)
-        strain = rough_strain(forecast, evidence, z, key, near, near and nearest_in(near))
+        strain = rough_strain(forecast, evidence, z, key, near, None if near is None else nearest_in(near))
         return Analysis(z, log_likelihood, _strain=strain)
 
 

@@ -263,7 +263,7 @@ class Localization(eqx.Module):
         ).following(self, 1)  # fmt: skip
 
     def _predictors(self, mesh: Mesh | None) -> "Localization":
-        """From each coordinate to the nearest others, for a smoother's regression. A global one has itself."""
+        """From each coordinate to the nearest others, for a smoother's regression. A global one has none."""
         state, reach = self._positions(), 2 * float(np.ravel(self._built_for)[0])
         points = self._geometry.embed(state)
         most = self._geometry.most_neighbours(points, state, reach, _MOST_PREDICTORS)
@@ -271,8 +271,7 @@ class Localization(eqx.Module):
         everywhere = self.global_coordinates
         rows = np.delete(np.arange(len(state) + len(everywhere), dtype=np.int32), everywhere)
         found = self._with_lists(rows[indices], distances)
-        indices, distances = np.array(found.indices), np.array(found.distances)
-        indices[everywhere, 0], distances[everywhere, 0] = everywhere, 0
+        indices, distances = np.asarray(found.indices), np.asarray(found.distances)
         halo = None if mesh is None else Halo(indices, len(indices), mesh)
         return with_fields(
             self,

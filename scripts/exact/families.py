@@ -167,7 +167,7 @@ def field(rng: np.random.Generator) -> Case:
 
 
 def forced_field(rng: np.random.Generator) -> Case:
-    """A ring of 20 cells with 150 members, or of 80 with 60. It is forced now and then through one global number."""
+    """A ring of 20 cells with 150 members, or of 80 with 60. A global number, which may drift, forces it at times."""
     cells, size = ((20, 150), (80, 60))[rng.integers(2)]
     ring, pattern = _ring(rng, cells, 50), rng.uniform(0.5, 1.5, cells)
     pulses = _between(rng, 0.1, 2, 50 + AHEAD) * (rng.random(50 + AHEAD) < rng.uniform(0.05, 0.5))
@@ -176,7 +176,9 @@ def forced_field(rng: np.random.Generator) -> Case:
     root = np.pad(ring.root, (0, 1))
     root[-1, -1] = _between(rng, 0.3, 3)
     operator = np.eye(cells, cells + 1)
-    problem = Linear(transition, np.pad(ring.noise, (0, 1)), operator, ring.std, np.zeros(cells + 1), root, ring.ys)
+    noise = np.pad(ring.noise, (0, 1))
+    noise[-1, -1] = rng.integers(2) * _between(rng, 0.005, 0.3)
+    problem = Linear(transition, noise, operator, ring.std, np.zeros(cells + 1), root, ring.ys)
     problem, step, pattern = problem.observed(rng, 0.3), jnp.asarray(ring.transition), jnp.asarray(pattern)
     model = jb.Model(
         jb.GaussianDynamics(

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
 from ..._base import linalg
-from ..._base.compute import centre, divide, matmul
+from ..._base.compute import centre, divide, matmul, where_needed
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import Transition
 from ..._problem.evidence import Evidence
@@ -27,18 +27,19 @@ from ...kalman._moments import can_hold
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast, Step
 from .._exact_noise import with_exact_noise
-from ._sensitivity import carried, directions, with_sensitivity
+from ._sensitivity import beyond, carried, directions, significant, with_sensitivity
 
-_GROSS_ERROR = 6.0
+_GROSS_ERROR, _MEMBERS_EACH = 6.0, 3
 
 
 def with_globals(filter: AbstractFilter, problem: Problem) -> AbstractFilter:
     """A prepared filter, wrapped if its localization has global leaves."""
     localization = getattr(filter, "localization", None)
     count = len(localization.global_coordinates) if isinstance(localization, Localization) else 0
-    if 3 * count > problem.members:
+    if _MEMBERS_EACH * count > problem.members:
         raise ValueError(
-            f"`state_coords`: {count} global numbers take a member each, so expected at least {3 * count} members."
+            f"`state_coords`: {count} global numbers take a member each, so expected at least "
+            f"{_MEMBERS_EACH * count} members."
         )
     return WithGlobals(filter) if count else filter
 
@@ -67,15 +68,23 @@ class WithGlobals(AbstractFilter):
         members, centres = jax.tree.map(
             lambda each: with_sensitivity(cleared(each), frame, sensitivity, columns), (members, transition.centres)
         )
+        fresh = beyond(frame, members[:, columns])
+        if centres is None:
+            members = with_sensitivity(members, fresh, significant(fresh, members, columns), columns)
+        elif not can_hold(*members.shape):
+            # The parameters' own noise has not acted on the field yet.
+            centres = with_sensitivity(centres, fresh, jnp.zeros_like(sensitivity), columns)
         transition = with_fields(transition, centres=centres)
         return with_exact_noise(members, transition), transition, {"filter": own}
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
         columns, root = self.localization.global_coordinates, math.sqrt(len(forecast.members) - 1)
-        frame = directions(forecast.members[:, columns])
+        frame, transition = directions(forecast.members[:, columns]), forecast.transition
+        if transition is not None and len(frame) >= 2 * _MEMBERS_EACH * len(columns):
+            # The field has answered to the parameters' last values, which their noise has since moved.
+            frame = jnp.hstack([frame, beyond(frame, transition.previous[:, columns])])
         sensitivity = matmul(frame.T, centre(forecast.members)[1])
         rest = forecast.members - matmul(frame, sensitivity)
-        transition = forecast.transition
         if transition is not None and transition.centres is not None and not can_hold(*rest.shape):
             # Model noise is independent of the parameters, whatever this sample of it says.
             sensitivity = matmul(frame.T, centre(transition.centres)[1]).at[:, columns].set(sensitivity[:, columns])
@@ -105,7 +114,7 @@ class WithGlobals(AbstractFilter):
         )
 
     def _gain(self, anomalies: Array, s: Array, innovations: Float[Array, "globals obs"], evidence: Evidence) -> Array:
-        """The local Kalman gain on each row."""
+        """The local Kalman gain on each row. They come in sets of one for each parameter. A set of zeros is skipped."""
 
         def local(own: Array, nearby: tuple, taper: Array) -> Array:
             root = jnp.sqrt(taper)
@@ -115,7 +124,14 @@ class WithGlobals(AbstractFilter):
 
             return jax.vmap(shift, 2, 1)(nearby[1])
 
-        return self.localization.map(local, anomalies.T, (s.T, evidence.mask(innovations).T)).T
+        def of_set(rows: Array) -> Array:
+            none = jnp.zeros((len(rows), anomalies.shape[1]), rows.dtype)
+            return where_needed(
+                (rows != 0).any(), lambda: self.localization.map(local, anomalies.T, (s.T, rows.T)).T, none
+            )
+
+        sets = evidence.mask(innovations).reshape(-1, len(self.localization.global_coordinates), s.shape[1])
+        return jax.lax.map(of_set, sets).reshape(len(innovations), -1)
 
 
 def _learn(information: Array, score: Array) -> tuple[Array, Array, Array]:

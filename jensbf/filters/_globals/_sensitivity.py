@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..._base import linalg
 from ..._base.compute import centre, divide, matmul
 from ..._problem.dynamics import Transition
 from ...kalman._anomalies import basis
@@ -28,6 +29,14 @@ def directions(parameters: Float[Array, "members globals"]) -> Float[Array, "mem
     return jnp.where(used[None], frame, 0)
 
 
+def beyond(frame: Array, parameters: Float[Array, "members globals"]) -> Float[Array, "members globals"]:
+    """Orthonormal columns that span what these parameters have outside the frame, and then columns of zeros."""
+    anomalies = centre(parameters)[1]
+    unit = divide(anomalies, jnp.sqrt((anomalies**2).sum(0, keepdims=True)))
+    left, values, _ = linalg.svd(unit - matmul(frame, matmul(frame.T, unit)))
+    return jnp.where(values[None] > 1e-3, left, 0)
+
+
 def _probed(step: Step, transition: Transition, frame: Array, key: PRNGKeyArray) -> Float[Array, "2 globals state"]:
     """The outermost member on each side of each direction, run again from the middle with the same noise."""
     previous, count = transition.previous, frame.shape[1]
@@ -42,21 +51,27 @@ def _probed(step: Step, transition: Transition, frame: Array, key: PRNGKeyArray)
     return divide(transition.layout.cleared(moves), offsets).reshape(2, count, -1)
 
 
+def _size(rows: Float[Array, "globals state"], members: Array, columns: np.ndarray) -> Float[Array, "globals 1"]:
+    """Squared, in units of the field's spread."""
+    spread = jnp.sqrt((centre(members)[1] ** 2).mean(0)).at[columns].set(0)
+    return (divide(rows, spread[None]) ** 2).sum(1, keepdims=True)
+
+
+def significant(frame: Array, members: Array, columns: np.ndarray) -> Float[Array, "globals state"]:
+    """The members' regression on the frame, as far as it stands out from chance."""
+    anomalies = centre(members)[1]
+    regression = matmul(frame.T, anomalies)
+    chance = _size(jnp.sqrt((anomalies**2).mean(0, keepdims=True)), members, columns)
+    return jnp.maximum(1 - divide(_CHANCE * chance, _size(regression, members, columns)), 0) * regression
+
+
 def carried(
     step: Step, transition: Transition, members: Array, frame: Array, columns: np.ndarray, key: PRNGKeyArray
 ) -> Float[Array, "globals state"]:
     """The forecast's sensitivity along `frame`, which spans the parameters before the step."""
-    anomalies = centre(members)[1]
-    spread = jnp.sqrt((anomalies**2).mean(0)).at[columns].set(0)[None]
-
-    def size(rows: Array) -> Float[Array, "globals 1"]:
-        return (divide(rows, spread) ** 2).sum(1, keepdims=True)
-
-    (high, low), regression = _probed(step, transition, frame, key), matmul(frame.T, anomalies)
-    disagreement = divide(size(high - low), size(high + low))
+    (high, low), otherwise = _probed(step, transition, frame, key), significant(frame, members, columns)
+    disagreement = divide(_size(high - low, members, columns), _size(high + low, members, columns))
     agreed = (disagreement < _MOST_DISAGREEMENT) & jnp.isfinite(high + low).all(1, keepdims=True)
-    significance = jnp.maximum(1 - divide(_CHANCE * size(spread), size(regression)), 0)
-    otherwise = significance * regression
     return jnp.where(agreed, (1 - disagreement) * (high + low) / 2 + disagreement * otherwise, otherwise)
 
 
