@@ -1,4 +1,4 @@
-"""The Rauch–Tung–Striebel step with exact moments. It takes over from any other wherever the model's step is linear."""
+"""The Rauch–Tung–Striebel step with exact moments. It takes over from any other wherever it is safe."""
 
 import math
 
@@ -14,8 +14,16 @@ from ..kalman._moments import is_exactly_linear, with_covariance
 from .cycle import Record
 
 
-def link(record: Record, layout: Layout, resampled: bool) -> dict:
-    """The forecast must have exact moments. A filter that resamples may also have a past that is not Gaussian."""
+# With this share of noise along each axis of the forecast, no step back can magnify the model's curvature.
+_DAMPING_SHARE = 0.05
+
+
+def link(record: Record, layout: Layout, resampled: bool, localized: bool) -> dict:
+    """The forecast must have exact moments.
+
+    A filter that resamples may have a past that is not Gaussian, and a localized one does not trust its covariance.
+    For those the step must be linear.
+    """
     assert record.centres is not None and record.noise is not None
     size, centres = len(record.previous), layout.cleared(record.centres)
     frame, anomalies = frame_of(record.forecast), centre(record.previous)[1]
@@ -28,6 +36,9 @@ def link(record: Record, layout: Layout, resampled: bool) -> dict:
         fitted = matmul(white.T, residual) / size
         residual, gain = residual - matmul(white, fitted), gain + fitted
     applies = is_exactly_linear(record.previous, centres)
+    if not resampled and not localized:
+        shares = linalg.eigh(matmul(white[size:].T, white[size:]) / size)[0]
+        applies |= (shares > _DAMPING_SHARE).astype(shares.dtype).sum() >= frame.rank
     if resampled:
         applies &= is_gaussian(record.previous) & ~discrete(record.previous, layout).any()
         applies &= (record.origins == record.forecast).all()

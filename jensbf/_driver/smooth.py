@@ -60,9 +60,12 @@ class _Smoother(eqx.Module):
 
     def link(self, record: Record, earlier_inputs: tuple) -> dict:
         filter, layout = self.cycle.analyzer.filter, self.cycle.analyzer.layout
-        exact = filter._exact_noise and record.centres is not None and can_hold(len(record.previous) - 1, layout.size)
+        linear = None
+        if filter._exact_noise and record.centres is not None and can_hold(*record.previous.shape):
+            localized = getattr(self.method, "nearby", None) is not None
+            linear = linear_step.link(record, layout, filter.resamples, localized)
         return self.method.link(self.cycle, record) | {
-            "linear": linear_step.link(record, layout, filter.resamples) if exact else None,
+            "linear": linear,
             "earlier_inputs": cast(earlier_inputs, layout.dtype),
             "displacement": record.displacement,
         }
