@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .. import weights
 from .._base import doubts
 from .._base.arrays import cast
-from .._base.compute import any_of_each, matmul, where_needed
+from .._base.compute import any_of_each, matmul, stored, where_needed
 from .._base.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
@@ -82,7 +82,7 @@ class Analyzer(eqx.Module):
     ) -> tuple[Analysis, dict, Verdict]:
         """From a flat forecast: the analysis, the innovation with its spreads, and the verdict."""
         members, evidence = self.split(state.ensemble), Evidence(self.observation, y, inputs, self.layout)
-        predicted = None if isinstance(self.observation, Likelihood) else evidence.predict(members)
+        predicted = None if isinstance(self.observation, Likelihood) else stored(evidence.predict(members))
         forecast = Forecast(
             members, predicted, state.log_weights, state.memory, transition, self.layout, self.mesh, step
         )
@@ -179,13 +179,15 @@ def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, strai
     assert forecast.predicted is not None
     (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
     distances = jnp.abs(forecast.predicted - (evidence.y - miss)[None])
-    deviation = distances.mean(0) if forecast.log_weights is None else matmul(jnp.exp(forecast.log_weights), distances)
-    count, tails = jnp.maximum(present.sum(), 1), noise * evidence.observation._tail_width
+    size, log_weights = len(distances), forecast.log_weights
+    shares = jnp.full(size, 1 / size, miss.dtype) if log_weights is None else jnp.exp(log_weights)
+    deviation, seen = matmul(shares, distances), matmul(present, present)
+    count, tails = jnp.maximum(seen, 1), noise * evidence.observation._tail_width
     gains = (spread / jnp.hypot(spread, noise)) ** 2
     each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])
     lost, wide, gain = matmul(each, present) / count
     votes = [lost, wide, doubts.undersampled(strain, count), doubts.curved(strain, gain), doubts.strayed(strain)]
-    return jnp.where(present.sum() > 0, jnp.stack(votes), 0)
+    return jnp.where(seen > 0, jnp.stack(votes), 0)
 
 
 def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:

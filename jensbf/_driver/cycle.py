@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base.arrays import cast
+from .._base.compute import stored
 from .._base.doubts import History
 from .._base.draws import fold_in, split, stream_key
 from .._base.status import Status, success, with_history
@@ -103,7 +104,7 @@ class Cycle(eqx.Module):
         )
         members, transition, memory = analyzer.filter.advance(step, members, state.memory, forecast_key)
         return (
-            dataclasses.replace(state, ensemble=analyzer.layout.cleared(members), memory=memory),
+            dataclasses.replace(state, ensemble=stored(analyzer.layout.cleared(members)), memory=memory),
             transition,
             step,
             analysis_key,

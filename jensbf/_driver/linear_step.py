@@ -13,7 +13,6 @@ from ..filters._shaped import discrete, is_gaussian
 from ..kalman._moments import is_exactly_linear, with_covariance
 from .cycle import Record
 
-
 # With this share of noise along each axis of the forecast, no step back can magnify the model's curvature.
 _DAMPING_SHARE = 0.05
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.compute import centre, where_needed
+from .._base.compute import any_of_each, centre, where_needed
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
@@ -15,6 +15,24 @@ _PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.2, 2, 128
 _NEARER, _MOST_MOVES = 0.7, 12
 
 
+def _probes(members: Array) -> int:
+    return min(max(round(_PROBED_SHARE * len(members)), _FEWEST_PROBES), _MOST_PROBES)
+
+
+def _rounding(predicted: Array) -> Array:
+    return 16 * float(jnp.finfo(predicted.dtype).eps) * jnp.abs(predicted)
+
+
+def bends_at_all(
+    members: Float[Array, "members state"], predicted: Float[Array, "members obs"], evidence: Evidence
+) -> Bool[Array, ""]:
+    """A quick look at h halfway between some members, which spares a linear h all the rest."""
+    count = min(_probes(members), len(members) - 1)
+    first, second = predicted[:count], predicted[1 : count + 1]
+    halfway = evidence.predict((members[:count] + members[1 : count + 1]) / 2)
+    return any_of_each(jnp.abs(first + second - 2 * halfway) > _rounding(first) + _rounding(second))[0]
+
+
 def bend(
     members: Float[Array, "members state"], predicted: Float[Array, "members obs"], evidence: Evidence
 ) -> Float[Array, "obs"]:
@@ -22,11 +40,10 @@ def bend(
 
     h is evaluated at the mean and halfway to a few members, where it is defined if its domain is convex.
     """
-    count = min(max(round(_PROBED_SHARE * len(members)), _FEWEST_PROBES), _MOST_PROBES)
-    mean = centre(members)[0][None]
+    count, mean = _probes(members), centre(members)[0][None]
     probed = evidence.predict(jnp.vstack([mean, (mean + members[:count]) / 2]))
     quadratic = 2 * (predicted[:count] + probed[:1] - 2 * probed[1:])
-    rounding = 16 * float(jnp.finfo(members.dtype).eps) * jnp.abs(predicted[:count])
+    rounding = _rounding(predicted[:count])
     # The square of a Gaussian has two thirds of its mean square as variance.
     return 2 / 3 * (evidence.whiten(jnp.where(jnp.abs(quadratic) > rounding, quadratic, 0)) ** 2).mean(0)
 

@@ -12,7 +12,7 @@ from ..kalman._moments import can_hold
 from ..localization import Localization
 from ..localization._moving import EARLIER
 from ._base import Forecast
-from ._curvature import bend
+from ._curvature import bend, bends_at_all
 from ._local_sums import tapered_sums
 
 # Noise that is this share of the forecast's variance renews all its chance correlations.
@@ -32,16 +32,18 @@ def kalman_strain(
     localization: Localization | None = None,
 ) -> Strain:
     """Of the Kalman update that led from this forecast to these members."""
-    assert forecast.predicted is not None
-    bends = bend(forecast.members, forecast.predicted, evidence)
+    predicted = forecast.predicted
+    assert predicted is not None
 
     def curved() -> Array:
         # A square-root update leaves the bend's error with a few members, which then make up the spread.
         outliers = (_skewness(members) ** 2 - _skewness(forecast.members) ** 2).mean() / _OUTLYING_SKEWNESS**2
-        return bend_strain(bends, *kalman.whitened(forecast.predicted, evidence)) + jnp.maximum(outliers, 0)
+        bends = bend(forecast.members, predicted, evidence)
+        outliers = jnp.where(bends.max() > _STRAIGHT, jnp.maximum(outliers, 0), 0)
+        return bend_strain(bends, *kalman.whitened(predicted, evidence)) + outliers
 
     strain = sampling_strain(forecast, evidence, inflation, localization)
-    return strain._replace(bend=where_needed(any_of_each(bends > _STRAIGHT)[0], curved, strain.bend))
+    return strain._replace(bend=where_needed(bends_at_all(forecast.members, predicted, evidence), curved, strain.bend))
 
 
 def _skewness(members: Float[Array, "members state"]) -> Float[Array, "state"]:

@@ -130,16 +130,21 @@ class HybridBridge(AbstractFilter):
         # 6. Inflate and mix.
         innovations = _inflation.remember(forecast.memory["innovations"], survey.nearby_evidence)
         members, inflation = self._inflate(forecast.members, members, survey, innovations, exact, key)
-        members = where_needed((survey.bend > 0).any(), lambda: within_domain(members, evidence)[0], members)
 
         share = divide((bridged.power * survey.nearby_offered).sum(), survey.reach.sum())
+
+        def under_a_curved_h() -> tuple[Array, Array]:
+            left = bend_strain((1 - share) * bridged.bend, bridged.s, bridged.innovation)
+            return within_domain(members, evidence)[0], left
+
+        members, curved = where_needed((survey.bend > 0).any(), under_a_curved_h, (members, strain.bend))
         return Analysis(
             members,
             log_likelihood,
             ess=bridged.ess.mean(),
             memory={"non_gaussianity": non_gaussianity, "innovations": innovations},
             diagnostics=diagnostics | {"bridge_share": share, "inflation": inflation.mean()},
-            _strain=strain._replace(bend=bend_strain((1 - share) * bridged.bend, bridged.s, bridged.innovation)),
+            _strain=strain._replace(bend=curved),
         )
 
     def _survey(self, forecast: Forecast, evidence: Evidence) -> _Survey:
