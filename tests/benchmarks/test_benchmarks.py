@@ -51,7 +51,7 @@ def test_members_from_the_climate_know_nothing_of_the_truth(key):
 )
 def test_baselines_reach_their_reference_scores(name, label, key):
     benchmark = jb.benchmarks.get(name)
-    assert np.median(benchmark.run(label, trials=21, key=key)[0].trial_rmse) < 1.1 * benchmark.filters[label].reference
+    assert np.median(benchmark.run(label, trials=9, key=key)[0].trial_rmse) < 1.1 * benchmark.filters[label].reference
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 from oracles import assert_same, identity
 
 import jensbf as jb
+from jensbf._base.doubts import depleted
 
 WALK = jb.Model(jb.GaussianDynamics(identity, std=0.1), jb.GaussianObservation(identity, std=1))
 
@@ -32,6 +33,14 @@ def test_a_parameter_left_with_few_values_warns(key, rng):
             jb.ParticleFilter(), model, np.zeros(300), {"rate": rng.normal(size=200), "x": np.zeros(200)}, key=key
         )
     assert result.ess.min() > 20 and len(np.unique(result.state.ensemble["rate"])) <= 10
+
+
+def test_many_values_are_few_if_most_members_share_a_handful(rng):
+    start = rng.normal(size=1000)
+    clumped = np.r_[np.repeat(start[:4], 225), start[900:]]
+    ends = {"clumped": clumped, "on a bound": np.maximum(start, 0.5), "in pairs": np.repeat(start[:500], 2)}
+    for judge in (depleted, jax.jit(depleted)):
+        assert [name for name, end in ends.items() if judge(start, end) == 0] == ["clumped"]
 
 
 def test_nan_inputs_and_zero_noise_are_named(key):

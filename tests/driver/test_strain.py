@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import identity
+from oracles import identity, ring
+from scipy.stats import norm, skew
 
 import jensbf as jb
 
@@ -82,6 +83,25 @@ def test_linear_sensors_do_not_hide_a_curved_one(key, rng):
     observation = jb.GaussianObservation(lambda x: jnp.append(jnp.full(30, x[1]), jnp.exp(x[0])), std=0.3)
     with pytest.warns(jb.ReliabilityWarning, match="too curved"):
         jb.analyze(jb.ETKF(), observation, rng.normal(1, 1, (500, 2)), np.ones(31), key=key)
+
+
+def test_a_slight_bend_that_leaves_outliers_is_doubted(key):
+    model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(jnp.log, std=0.3))
+    members = np.exp(0.55 * norm.ppf(np.random.default_rng(1).permutation(np.arange(0.5, 300) / 300)))
+    with pytest.warns(jb.ReliabilityWarning, match="too curved"):
+        result = jb.assimilate(jb.ETKF(), model, np.zeros(10), members, key=key)
+    # The posterior is lognormal with a width of 0.094, so its skewness is 0.3.
+    assert skew(result.state.ensemble) > 3
+
+
+@pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
+def test_a_fields_update_strays_where_its_spread_is_not_the_kalman_filters(key, rng):
+    model = jb.Model(jb.GaussianDynamics(lambda x: 0 * x, std=1.0), jb.GaussianObservation(identity, std=1.0))
+    ys, members = rng.normal(0, 2**0.5, (40, 30)), rng.normal(size=(40, 30))
+    for bandwidth, strays in ((0.2, False), (1.2, True)):
+        filter = jb.LocalParticleFilter(ring(30, 0.4), bandwidth=bandwidth)
+        result = jb.assimilate(filter, model, ys, members, key=key)
+        assert (result.status.strayed >= 0) == (abs(result.std.mean() / 0.5**0.5 - 1) > 0.15) == strays
 
 
 def test_a_blur_in_the_wrong_units_strays(key):

@@ -61,6 +61,20 @@ def test_twenty_members_give_the_kalman_filter_smoother_and_forecast(name, key, 
         np.testing.assert_allclose(found, wanted, atol=2e-3)
 
 
+@pytest.mark.parametrize("curve", [0.0, 0.01])
+def test_noise_makes_the_smoothing_step_exact_with_one_spare_member(curve, key, rng):
+    transition, members = 0.9 * np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(13, 12))
+    parts = jnp.asarray(transition), jnp.asarray([curve])
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: parts[0] @ x + parts[1] * jnp.sin(x), std=0.6),
+        jb.GaussianObservation(lambda x: x, std=1.0),
+    )
+    ys, same = np.array(jb.simulate(model, members[0], 15, key=key)[1]), np.eye(12)
+    past = jb.smooth(jb.ETKF(), model, ys, members, key=key)
+    exact = tuple(rts(ys, members.mean(0), np.cov(members.T), transition, 0.36 * same, same, same))[:2]
+    np.testing.assert_allclose((past.mean, past.std), exact, atol=2e-3 + 3 * curve)
+
+
 @pytest.mark.slow
 def test_a_random_field_has_its_exact_covariance(key):
     grid = jb.Grid(xr.DataArray(np.zeros((3, 4)), {"y": np.arange(3.0), "x": np.arange(4.0)}))

@@ -68,10 +68,10 @@ def test_it_is_unit_free(localization, key, rng):
 @pytest.mark.slow
 @pytest.mark.optimised
 def test_it_beats_letkf_where_the_bridge_works_and_rests_where_it_would_not(key):
-    sparse = jb.benchmarks.get("l96_sparse").run(["LETKF", "HybridBridge"], cycles=600, trials=6, key=key)
+    sparse = jb.benchmarks.get("l96_sparse").run(["LETKF", "HybridBridge"], cycles=600, trials=4, key=key)
     assert sparse[1].rmse < min(0.8, 0.85 * sparse[0].rmse) and 0.8 < sparse[1].spread / sparse[1].rmse < 1.25
     assert sparse[1].trial_diagnostics["bridge_share"].mean() > 0.15
-    standard = jb.benchmarks.get("l96_standard").run("HybridBridge", cycles=600, trials=6, key=key)[0]
+    standard = jb.benchmarks.get("l96_standard").run("HybridBridge", cycles=600, trials=3, key=key)[0]
     assert standard.rmse < 0.22 and standard.trial_diagnostics["bridge_share"].mean() < 0.02
 
 

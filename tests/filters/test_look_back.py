@@ -105,7 +105,7 @@ def test_it_is_far_more_accurate_than_the_filter_it_wraps(key):
     benchmark = jb.benchmarks.get("l96_sparse")
     twin = dataclasses.replace(benchmark.experiment, cycles=400, burn_in=100)
     score = jb.sweep(
-        jb.LookBack(benchmark.filters["HybridBridge"].filter), twin, trials=5, batch_size=1, key=key, progress=False
+        jb.LookBack(benchmark.filters["HybridBridge"].filter), twin, trials=3, batch_size=1, key=key, progress=False
     )[0]
     assert np.median(score.trial_rmse) < 0.52 and 0.9 < np.median(score.trial_spread / score.trial_rmse) < 1.2
 

@@ -36,6 +36,7 @@ TREE = {
     ),
     "ensemble": {"bias": MEMBERS[::-1, 0], "x": MEMBERS},
 }
+WITH_A_GLOBAL = {"bias": None, "x": np.arange(5)}
 PROPOSAL = jb.Proposal(
     lambda x, y, key: 0.8 * x + 0.35 * jax.random.normal(key, x.shape),
     lambda new, x, y: norm.logpdf(new, 0.8 * x, 0.35).sum(),
@@ -70,6 +71,7 @@ if jb.__version__ != "0.1.0":
         "look-back": {"filter": jb.LookBack(jb.HybridBridge(RING), passes=2)},
         "local-particle": {"filter": jb.LocalParticleFilter(RING)},
         "iensf": {"filter": jb.IEnSF(RING, iterations=1, steps=50)},
+        "global-leaf": TREE | {"filter": jb.LETKF(jb.Localization(WITH_A_GLOBAL, np.arange(5), 1.0, period=5))},
         "ready-made": {
             "filter": jb.EnKF(relaxation=0.2, follow_jumps=True),
             "model": jb.Model(jb.GaussianDynamics(jb.models.Lorenz96(steps=2), std=0.3), MODEL.observation),

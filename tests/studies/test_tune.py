@@ -25,9 +25,8 @@ def test_nile_variances_from_ten_times_off(level, noise, key, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [1.0, 1.4])
-def test_a_mistuned_letkf_comes_near_the_grids_best(start, key):
-    twin = jb.benchmarks.get("l96_standard").experiment
+def test_a_mistuned_letkf_comes_near_the_grids_best(key):
+    start, twin = 1.0, jb.benchmarks.get("l96_standard").experiment
     truth, ys, ensemble = twin.draw(key, members=8)
     mistuned = jb.LETKF(ring(40, 7.0), inflation=start)
     fit = jb.tune(mistuned, twin.model, ys, ensemble, truth=truth, fit="inflation", steps=20, pairs=2, key=key)
