@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .. import weights
 from .._base import doubts
 from .._base.arrays import cast
-from .._base.compute import any_of_each, matmul, stored, where_needed
+from .._base.compute import any_of_each, divide, matmul, stored, where_needed
 from .._base.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
@@ -100,7 +100,7 @@ class Analyzer(eqx.Module):
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
         votes = None if innovation is None else _votes(innovation, forecast, evidence, strain_of(analysis))
         signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
-        return analysis, _reported(innovation, evidence), Verdict(first_failure(stages), member, signs)
+        return analysis, _reported(innovation, forecast, evidence), Verdict(first_failure(stages), member, signs)
 
     def _update_if(
         self, observed: Array, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray
@@ -132,11 +132,29 @@ def _innovation(forecast: Forecast, evidence: Evidence) -> Innovation | None:
     return Innovation(evidence.y - mean, std, evidence.std)
 
 
-def _reported(innovation: Innovation | None, evidence: Evidence) -> dict[str, Array | None]:
+def _shares(forecast: Forecast) -> Float[Array, "members"]:
+    size, log_weights = len(forecast.members), forecast.log_weights
+    return jnp.full(size, 1 / size, forecast.members.dtype) if log_weights is None else jnp.exp(log_weights)
+
+
+def _correlation(innovation: Innovation, forecast: Forecast, evidence: Evidence) -> Float[Array, "obs"]:
+    """Of each predicted reading with the one before. It is 0 if chance explains it, or the noise is correlated too."""
+    assert forecast.predicted is not None
+    spread, size = innovation.predicted_std, len(forecast.members)
+    if len(spread) == 1 or getattr(evidence.observation, "cov", None) is not None:
+        return jnp.zeros_like(spread)
+    anomalies = forecast.predicted - (evidence.y - innovation.innovation)[None]
+    products = matmul(_shares(forecast), anomalies[:, 1:] * anomalies[:, :-1]) * (size / (size - 1))
+    found = jnp.clip(divide(products, spread[1:] * spread[:-1]), -1, 1)
+    return jnp.pad(jnp.where(found**2 > min(9 / size, 0.95), found, 0), (1, 0))
+
+
+def _reported(innovation: Innovation | None, forecast: Forecast, evidence: Evidence) -> dict[str, Array | None]:
     if innovation is None:
-        return dict.fromkeys(Innovation._fields)
-    parts, shape = innovation._asdict().items(), evidence.as_given.shape
-    return {name: jnp.where(evidence.observed, part, jnp.nan).reshape(shape) for name, part in parts}
+        return dict.fromkeys((*Innovation._fields, "_correlation"))
+    parts = innovation._asdict() | {"_correlation": _correlation(innovation, forecast, evidence)}
+    shape = evidence.as_given.shape
+    return {name: jnp.where(evidence.observed, part, jnp.nan).reshape(shape) for name, part in parts.items()}
 
 
 def _screened(forecast: Forecast, evidence: Evidence, innovation: Innovation | None) -> tuple[Array, ...]:
@@ -179,9 +197,7 @@ def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, strai
     assert forecast.predicted is not None
     (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
     distances = jnp.abs(forecast.predicted - (evidence.y - miss)[None])
-    size, log_weights = len(distances), forecast.log_weights
-    shares = jnp.full(size, 1 / size, miss.dtype) if log_weights is None else jnp.exp(log_weights)
-    deviation, seen = matmul(shares, distances), matmul(present, present)
+    deviation, seen = matmul(_shares(forecast), distances), matmul(present, present)
     count, tails = jnp.maximum(seen, 1), noise * evidence.observation._tail_width
     gains = (spread / jnp.hypot(spread, noise)) ** 2
     each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])

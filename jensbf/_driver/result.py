@@ -94,6 +94,8 @@ class Result(eqx.Module):
     levels: Float[Array, "levels"] | None = None
     predicted_std: Float[Array, "cycles ..."] | None = None
     noise_std: Float[Array, "cycles ..."] | None = None
+    # Of each reading's forecast with the one before it in the row, for `check_innovations`.
+    _correlation: Float[Array, "cycles ..."] | None = eqx.field(default=None, repr=False)
 
     @property
     def standardised_innovation(self) -> Float[Array, "cycles ..."] | None:

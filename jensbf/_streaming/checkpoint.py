@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 
 FORMAT_VERSION = 3
 _HEAD = "state.npz"
-_OPTIONAL = ("['diagnostics']", ".memory", "._history", "['predicted_std']", "['noise_std']")
+_OPTIONAL = ("['diagnostics']", ".memory", "._history", "['predicted_std']", "['noise_std']", "['_correlation']")
 _KEPT = "It was left as it is. Give another path, or delete it to start afresh."
 
 

@@ -72,7 +72,7 @@ class _Run:
         self.digest.update((self.data[0], self.data[1][:1]))
 
     def kept(self, outputs: dict) -> dict:
-        spreads = ("predicted_std", "noise_std") if "innovation" in self.keep else ()
+        spreads = ("predicted_std", "noise_std", "_correlation") if "innovation" in self.keep else ()
         return {name: outputs[name] for name in (*self.keep, *spreads, "quantiles", "saved")}
 
     def row(self) -> dict:

@@ -63,7 +63,9 @@ class InnovationCheck:
             else f"or the forecast's spread is too {'small' if low > 1 else 'large'}"
         )
         factor = f"{self.noise_factor:.3g} ({low:.3g} to {high:.3g})"
-        return f"{size} The stated noise {verdict}: the best factor on it is {factor}."
+        spread = f" So the forecast's spread is too {'small' if least > 1 else 'large'}: `tune` the model's noise."
+        blamed = verdict == "fits" and (least > 1.1 or most < 0.9)
+        return f"{size} The stated noise {verdict}: the best factor on it is {factor}.{spread * blamed}"
 
 
 def _sensor_numbers(result: Result, sensors: Any, cycles: np.ndarray, columns: np.ndarray) -> tuple[Any, np.ndarray]:
@@ -118,7 +120,8 @@ def check_innovations(result: Result | Smoothed, *, burn_in: int = 0, sensors: A
         raise ValueError(f"Nothing was observed after the `burn_in` of {burn_in} cycles.")
     (cycles, columns), z = np.nonzero(late), by_cycle.data[late]
     names, numbers = _sensor_numbers(result, sensors, cycles, columns)
-    factor, interval = fit_noise(miss[late], spread[late], noise[late], cycles)
+    correlation = np.zeros(miss.shape) if result._correlation is None else np.reshape(result._correlation, miss.shape)
+    factor, interval = fit_noise(miss[late], spread[late], noise[late], np.nan_to_num(correlation)[late], cycles)
     return InnovationCheck(
         mean_by_cycle=np.ma.filled(by_cycle.mean(1), np.nan),
         rms_by_cycle=np.ma.filled(np.sqrt((by_cycle**2).mean(1)), np.nan),

@@ -15,6 +15,7 @@ from .._base.compute import any_of_each, centre, divide, matmul, where_needed
 from .._base.doubts import Strain
 from .._base.draws import one_uniform, stream_key
 from .._problem.evidence import Evidence
+from .._problem.observations import GaussianObservation
 from ..bridge._frame import frame_of
 from ..kalman._algebra import last_given_others
 from ..localization import Localization
@@ -96,7 +97,10 @@ def local_stray_strain(
         offset, kept = divide(jnp.where(judged[None], ratios, 0).sum(1), judged.astype(zero.dtype).sum())
         # A posterior can lie off that mean only by as much as it is narrower, and then must.
         too_far = jnp.maximum(jnp.log(jnp.maximum(kept, 1)) - 0.15, 8 * (offset - 1.25 / size))
-        return jnp.where(judged.any(), jnp.where(kept > 0.9, too_far, 2 * (0.85 - offset - kept)), 0)
+        stray = jnp.where(kept > 0.9, too_far, 2 * (0.85 - offset - kept))
+        # Under heavy tails a few cycles make up that average, so only a lasting excess tells.
+        stray = stray if isinstance(evidence.observation, GaussianObservation) else offset + kept - 1.35
+        return jnp.where(judged.any(), stray, 0)
 
     return where_needed(any_of_each(noise.root != 0)[0], measured, zero)
 

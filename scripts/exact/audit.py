@@ -18,7 +18,7 @@ from linear_problems import SAVED
 import jensbf as jb
 
 # No fault was mended, and no constant chosen, on this seed's problems.
-REPORTING_SEED = 7000
+REPORTING_SEED = 8000
 OUTCOMES = ("right", "wrong with a warning", "wrong and trusted", "false alarm")
 
 

@@ -104,6 +104,13 @@ def test_a_fields_update_strays_where_its_spread_is_not_the_kalman_filters(key, 
         assert (result.status.strayed >= 0) == (abs(result.std.mean() / 0.5**0.5 - 1) > 0.15) == strays
 
 
+@pytest.mark.slow
+def test_heavy_tails_do_not_make_a_sound_update_stray(key, rng):
+    model = jb.Model(jb.GaussianDynamics(lambda x: 0.7 * x, std=1.0), jb.StudentTObservation(identity, scale=1.0, df=3))
+    ys, filter = jb.simulate(model, np.zeros(8), 300, key=key)[1], jb.LocalParticleFilter(ring(8, 0.4), bandwidth=0.1)
+    assert jb.assimilate(filter, model, ys, rng.normal(size=(100, 8)), key=key).status.trusted
+
+
 def test_a_blur_in_the_wrong_units_strays(key):
     def status(unit):
         model = jb.Model(jb.GaussianDynamics(identity, std=unit), jb.GaussianObservation(identity, std=unit))

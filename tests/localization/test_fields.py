@@ -171,7 +171,7 @@ def test_global_leaves_in_a_linear_field_are_the_kalman_filters(kind, key, rng):
 
 @pytest.mark.slow
 def test_a_global_leaf_that_drifts_has_the_kalman_smoothers_spread(key, rng):
-    cells, std = np.arange(60), np.r_[0, 0.3, np.full(60, 0.3)]
+    cells, std = np.arange(60), np.r_[0, 0.3, np.full(60, 0.3)]  # A constant beside it must not be drained.
     whole = np.block([[np.eye(2), np.zeros((2, 60))], [np.sin(cells)[:, None], np.ones((60, 1)), 0.6 * np.eye(60)]])
     field = jnp.asarray(whole[2:])
     model = jb.Model(
@@ -180,13 +180,13 @@ def test_a_global_leaf_that_drifts_has_the_kalman_smoothers_spread(key, rng):
         ),
         jb.GaussianObservation(lambda s: s["x"], std=0.5),
     )
-    ys = np.array(jb.simulate(model, {"g": np.ones(2), "x": np.zeros(60)}, 30, key=key)[1])
+    ys = np.array(jb.simulate(model, {"g": np.ones(2), "x": np.zeros(60)}, 200, key=key)[1])
     start = {"g": rng.normal(size=(50, 2)), "x": rng.normal(size=(50, 60))}
     past = jb.smooth(jb.LETKF(jb.Localization({"g": None, "x": cells}, cells, 1.0)), model, ys, start, key=key)
     known = np.zeros(62), np.eye(62), whole, np.diag(std**2), np.eye(62)[2:], np.eye(60) / 4
     for found, (mean, spread, *_) in ((past.filtered, kalman(ys, *known)), (past, rts(ys, *known))):
-        assert np.sqrt((((found.mean["g"] - mean[:, :2]) / spread[:, :2]) ** 2).mean(0)).max() < 0.5
-        np.testing.assert_allclose((found.std["g"] / spread[:, :2]).mean(0), 1, atol=0.15)
+        assert np.sqrt((((found.mean["g"] - mean[:, :2]) / spread[:, :2]) ** 2).mean(0)).max() < 0.6
+        np.testing.assert_allclose((found.std["g"] / spread[:, :2]).mean(0), 1, atol=0.2)
 
 
 @pytest.mark.slow

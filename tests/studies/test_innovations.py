@@ -57,6 +57,16 @@ def test_a_spread_that_is_too_wide_is_not_blamed_on_the_noise(rng):
     assert "spread is too large" in str(check) and "fits" not in str(check)
 
 
+@pytest.mark.parametrize(("stated", "factor", "verdict"), [(0.5, 1, "spread is too small"), (1, 1.5, "noise or")])
+def test_sensors_that_see_one_signal_tell_the_noise_from_the_spread(stated, factor, verdict, key, rng):
+    ys = rng.normal(size=(200, 1)) + rng.normal(0, 0.3 * factor, (200, 10))
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: 0 * x, std=stated), jb.GaussianObservation(lambda x: jnp.full(10, x), std=0.3)
+    )
+    check = jb.check_innovations(jb.assimilate(jb.ETKF(), model, ys, np.linspace(-1, 1, 30), key=key))
+    assert abs(check.noise_factor / factor - 1) < 0.07 and verdict in str(check)
+
+
 def test_moving_sensors_are_told_apart_by_name(rng):
     ships = rng.permuted(np.tile(list("abcd"), (500, 1)), axis=1)
     drift = np.sin(np.arange(500) / 10)[:, None]

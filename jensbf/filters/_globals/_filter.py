@@ -27,7 +27,7 @@ from ...kalman._moments import can_hold
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast, Step
 from .._exact_noise import with_exact_noise
-from ._sensitivity import beyond, carried, directions, significant, with_sensitivity
+from ._sensitivity import beyond, carried, directions, probed, significant, with_sensitivity, with_unrelated_noise
 
 _GROSS_ERROR, _MEMBERS_EACH = 6.0, 3
 
@@ -64,15 +64,19 @@ class WithGlobals(AbstractFilter):
         frame = directions(members[:, columns])
         members, transition, own = self.filter.advance(step, members, memory["filter"], key)
         cleared = transition.layout.cleared
-        sensitivity = carried(step, transition, cleared(members), frame, columns, key)
+        probes = probed(step, transition, frame, key)
+        sensitivity = carried(probes, cleared(members), frame, columns)
         members, centres = jax.tree.map(
             lambda each: with_sensitivity(cleared(each), frame, sensitivity, columns), (members, transition.centres)
         )
-        fresh = beyond(frame, members[:, columns])
+        if centres is None or not can_hold(*members.shape):
+            members = with_unrelated_noise(probes, members, frame, columns)
         if centres is None:
+            fresh = beyond(frame, members[:, columns])
             members = with_sensitivity(members, fresh, significant(fresh, members, columns), columns)
         elif not can_hold(*members.shape):
             # The parameters' own noise has not acted on the field yet.
+            fresh = beyond(jnp.hstack([frame, beyond(frame, centres[:, columns])]), members[:, columns])
             centres = with_sensitivity(centres, fresh, jnp.zeros_like(sensitivity), columns)
         transition = with_fields(transition, centres=centres)
         return with_exact_noise(members, transition), transition, {"filter": own}

@@ -19,6 +19,8 @@ from .._base import Step
 _MOST_DISAGREEMENT = 0.5
 # Where they disagree, the regression counts as far as its square exceeds this many times what chance gives.
 _CHANCE = 2.0
+# Of a parameter's variance. If the probes differ by more, its own step is curved.
+_NEGLIGIBLE = 0.01
 
 
 def directions(parameters: Float[Array, "members globals"]) -> Float[Array, "members globals"]:
@@ -37,7 +39,7 @@ def beyond(frame: Array, parameters: Float[Array, "members globals"]) -> Float[A
     return jnp.where(values[None] > 1e-3, left, 0)
 
 
-def _probed(step: Step, transition: Transition, frame: Array, key: PRNGKeyArray) -> Float[Array, "2 globals state"]:
+def probed(step: Step, transition: Transition, frame: Array, key: PRNGKeyArray) -> Float[Array, "2 globals state"]:
     """The outermost member on each side of each direction, run again from the middle with the same noise."""
     previous, count = transition.previous, frame.shape[1]
     chosen = jnp.concatenate([frame.argmax(0), frame.argmin(0)])
@@ -66,13 +68,29 @@ def significant(frame: Array, members: Array, columns: np.ndarray) -> Float[Arra
 
 
 def carried(
-    step: Step, transition: Transition, members: Array, frame: Array, columns: np.ndarray, key: PRNGKeyArray
+    probes: Float[Array, "2 globals state"], members: Array, frame: Array, columns: np.ndarray
 ) -> Float[Array, "globals state"]:
     """The forecast's sensitivity along `frame`, which spans the parameters before the step."""
-    (high, low), otherwise = _probed(step, transition, frame, key), significant(frame, members, columns)
+    (high, low), otherwise = probes, significant(frame, members, columns)
     disagreement = divide(_size(high - low, members, columns), _size(high + low, members, columns))
     agreed = (disagreement < _MOST_DISAGREEMENT) & jnp.isfinite(high + low).all(1, keepdims=True)
     return jnp.where(agreed, (1 - disagreement) * (high + low) / 2 + disagreement * otherwise, otherwise)
+
+
+def with_unrelated_noise(
+    probes: Float[Array, "2 globals state"], members: Array, frame: Array, columns: np.ndarray
+) -> Float[Array, "members state"]:
+    """Take out the chance correlations of the parameters' noise with their last values.
+
+    They would pass for information, and drain a constant that stands beside a drifting parameter.
+    """
+    (high, low), (mean, anomalies) = probes[..., columns], centre(members[:, columns])
+    noise = anomalies - matmul(frame, matmul(frame.T, anomalies))
+    variance, used = (anomalies**2).sum(0), (frame != 0).any(0).astype(frame.dtype).sum()
+    linear = (((high - low) ** 2).sum(0) < _NEGLIGIBLE * variance) & ((noise**2).sum(0) > 1e-6 * variance)
+    restored = noise * jnp.sqrt((len(frame) - 1) / (len(frame) - 1 - used))
+    cleaned = mean[None] + matmul(frame, (high + low) / 2) + restored
+    return members.at[:, columns].set(jnp.where(linear[None], cleaned, members[:, columns]))
 
 
 def with_sensitivity(members: Array, frame: Array, sensitivity: Array, columns: np.ndarray) -> Array:
