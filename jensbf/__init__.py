@@ -9,9 +9,10 @@ from ._base.warnings import ReliabilityWarning
 from ._driver.assimilate import analyze, assimilate
 from ._driver.estimates import Estimate, Prediction, Smoothed
 from ._driver.predict import predict
-from ._driver.result import Result, Snapshot, State
+from ._driver.result import Result, Snapshot
 from ._driver.simulate import forecast, simulate
 from ._driver.smooth import smooth
+from ._driver.state import State
 from ._grid import Grid
 from ._problem.dynamics import Dynamics, GaussianDynamics
 from ._problem.external import external

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ._base import checks
-from ._base.arrays import as_array, as_tree, shapes
+from ._base.data import checks
+from ._base.data.arrays import as_array, as_tree, shapes
 
 __all__ = ["crps", "rank_histogram", "rmse", "smooth", "smoothed_rmse", "spread"]
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ._base.compute import centre, matmul, running_total, where_needed
-from ._base.draws import one_uniform
+from ._base.kernels.compute import centre, matmul, running_total, where_needed
+from ._base.kernels.draws import one_uniform
 
 __all__ = ["effective_size", "moments", "quantiles", "systematic", "tempering_power"]
 

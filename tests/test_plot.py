@@ -80,3 +80,15 @@ def test_pairs_show_each_pair_of_parameters(ax, rng):
     grid = jb.plot.pairs(draws, truth={"a": 0.0, "b": [1, 2]})
     np.testing.assert_allclose(grid[2, 0].collections[0].get_offsets(), np.stack([draws["a"], draws["b"][:, 1]], 1))
     assert (grid[2, 0].get_xlabel(), grid[2, 0].get_ylabel()) == ("a", "b[1]")
+
+
+def test_a_station_is_drawn_by_name_with_its_own_readings_and_truth(ax, key, rng):
+    ys, members = (pd.DataFrame(rng.normal(size=(rows, 2)), columns=["north", "south"]) for rows in (4, 20))
+    model = jb.Model(jb.GaussianDynamics(identity, std=1.0), jb.GaussianObservation(identity, std=1.0))
+    result = jb.assimilate(jb.ETKF(), model, ys, members, key=key)
+    jb.plot.tracks(result, coordinate="south", observations=ys, truth=2 * ys.iloc[:, ::-1], ax=ax)
+    drawn = [line.get_ydata() for line in ax.lines]
+    np.testing.assert_allclose(drawn, [ys["south"], 2 * ys["south"], result.mean[:, 1]])
+    assert ax.get_ylabel() == "south"
+    with pytest.raises(ValueError, match="`coordinate`: got 'west'.*north, south"):
+        jb.plot.tracks(result, coordinate="west")

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .checks import is_traced
-from .compute import divide
-from .narrowing import USE_64_BITS
+from .data.checks import is_traced
+from .data.narrowing import USE_64_BITS
+from .kernels.compute import divide
 
 Sign = TypeVar("Sign", bound=Callable)
 Readings = Float[Array, "obs"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .arrays import floating_dtype, leaf_paths, shapes
-from .checks import is_traced
+from .data.arrays import floating_dtype, leaf_paths, shapes
+from .data.checks import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from .checks import is_traced
-from .compute import where_needed
+from .data.checks import is_traced
 from .doubts import MESSAGES, History
+from .kernels.compute import where_needed
 from .layout import Layout
+from .tables import numbers_or_shapes
 from .warnings import warn
 
 _REMEDIES = {
@@ -51,7 +52,7 @@ _CAUSES = {
     "noise, or use more members.",
     Cause.OVERFLOW: "A coordinate has more moving sensors in reach than its neighbour list holds. Raise the "
     "Localization's `max_neighbours=`.",
-    Cause.UNPLACED: "A value was observed whose position in `obs_coords` is NaN, or has a latitude beyond 90.",
+    Cause.UNPLACED: "A value was observed whose position in `obs_coords` is NaN, or not on the globe.",
     Cause.NO_DENSITY: "The model noise is zero in some direction, so it has no density, which a Proposal needs.",
 }
 
@@ -176,6 +177,14 @@ class Status(eqx.Module):
             for name, at in found.items()
             if at is not None
         ]
+
+    @numbers_or_shapes
+    def __repr__(self) -> str:
+        if np.ndim(self.code):
+            return f"{np.sum(self.ok)} of {np.size(self.code)} runs finished, and {np.sum(self.trusted)} are trusted"
+        doubts = [f"{name} {int(at)}" for name, at in self._doubts().items() if at >= 0]
+        failure = [] if self.ok else [f"failed at cycle {int(self.cycle)} in the {self.stage} stage"]
+        return "ok and trusted" if self.trusted else f"NOT trusted ({', '.join(failure + doubts)})"
 
     def _doubts(self) -> dict[str, Any]:
         # A status that an earlier release pickled lacks the newer fields.

@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base import doubts
-from .._base.arrays import cast
-from .._base.compute import any_of_each, divide, matmul, stored, where_needed
-from .._base.devices import keep_split
+from .._base.kernels.compute import any_of_each, divide, matmul, stored, where_needed
+from .._base.kernels.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
-from .._base.user_functions import constrained
+from .._base.tracing.traced import cast
+from .._base.tracing.user_functions import constrained
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.noise import Noise
@@ -25,7 +25,7 @@ from .._problem.observations import Likelihood, Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
 from ..filters._base import strain_of
 from . import sensors
-from .result import State
+from .state import State
 
 
 def finite(tree: PyTree) -> Bool[Array, ""]:

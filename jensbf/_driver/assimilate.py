@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks, doubts
-from .._base.arrays import cast
-from .._base.devices import entry_point, place
-from .._base.draws import stream_key
-from .._base.inputs import check_narrowing, prepare_inputs
+from .._base import doubts
+from .._base.data import checks
+from .._base.data.inputs import check_narrowing, prepare_inputs
+from .._base.kernels.devices import entry_point, place
+from .._base.kernels.draws import stream_key
 from .._base.status import Details, Status, report, with_history
-from .._base.tracing import template
+from .._base.tracing.traced import cast, template
 from .._problem.binding import inputs_read
 from .._problem.evidence import Evidence
 from .._problem.model import Model, check_observation
@@ -25,12 +25,14 @@ from . import diagnosis, loop, sensors
 from .analysis import Analyzer
 from .cycle import Progress, lone_status
 from .prepare import Setup, prepare_analysis, prepare_run
-from .result import Result, State
-from .series import read_observation
+from .result import Result
+from .series import read_one
+from .start import read_start
+from .state import State, labelled
 
 
 def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> dict[str, Any]:
-    """A result's state, status and levels. `data` begins at `first_cycle`, and holds any cycle that failed."""
+    """A result's state, status, levels and labels. `data` begins at `first_cycle`, and holds any cycle that failed."""
     layout, state, status = setup.cycle.analyzer.layout, progress.state, progress.status
 
     def find() -> Details:
@@ -60,12 +62,14 @@ def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> d
     truncated = doubts.truncated(levels, getattr(filter, "samples", None) or setup.problem.members)
     judged = dataclasses.replace(with_history(status, history), truncated=truncated)
     judged = diagnosis.explain(judged, find, layout, data[1])
-    return loop.on_device({"state": dataclasses.replace(state, _history=history), "status": judged, "levels": levels})
+    state = labelled(dataclasses.replace(state, _history=history), setup.start, setup.labels)
+    labels = setup.labels.lasting.having(time=setup.labels.time)
+    return loop.on_device({"state": state, "status": judged, "levels": levels}) | {"_labels": labels}
 
 
 def result_of(setup: Setup, progress: Progress, outputs: dict) -> Result:
     end = ending(setup, progress, setup.data, setup.progress.state.cycle)
-    return Result(**loop.on_device(outputs), **end, _labels=setup.labels)
+    return Result(**loop.on_device(outputs), **end)
 
 
 @entry_point
@@ -147,10 +151,11 @@ def analyze(
     value is the pair (posterior, status). A filter that learns across cycles starts afresh in each call.
     """
     check_observation(observation)
-    key, (y, axes) = checks.random_key(key), read_observation("y", y)
-    inputs = prepare_inputs(inputs, None, axes)
+    key, (forecast, labels) = checks.random_key(key), read_start("forecast", forecast, filter, observation)
+    y, labels = read_one("y", y, labels)
+    inputs, labels = prepare_inputs(inputs, None, labels)
     analyzer, _, state, y, problem = prepare_analysis(
-        filter, observation, None, forecast, y, inputs, axes=axes, key=key, constrain=constrain, mesh=mesh
+        filter, observation, None, forecast, y, inputs, labels=labels, key=key, constrain=constrain, mesh=mesh
     )
     layout = analyzer.layout
     check_narrowing(inputs, inputs_read(analyzer, inputs), layout.dtype, series=False)

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.compute import centre, divide, map_blocks, matmul, where_needed
+from .._base.kernels.compute import centre, divide, map_blocks, matmul, where_needed
 from .._base.layout import Layout
-from .._base.user_functions import call_for_array
+from .._base.tracing.user_functions import call_for_array
 from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..kalman import _backward

@@ -11,17 +11,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
-from .._base.arrays import cast
-from .._base.compute import stored
 from .._base.doubts import History
-from .._base.draws import fold_in, split, stream_key
+from .._base.kernels.compute import stored
+from .._base.kernels.draws import fold_in, split, stream_key
 from .._base.status import Status, success, with_history
-from .._base.user_functions import call
+from .._base.tracing.traced import cast
+from .._base.tracing.user_functions import call
 from .._problem.dynamics import Transition
 from .._problem.noise import Noise
 from ..filters import Analysis, Step
 from .analysis import Analyzer, Verdict
-from .result import Snapshot, State
+from .result import Snapshot
+from .state import State
 
 
 class Progress(eqx.Module):
@@ -129,7 +130,7 @@ class Cycle(eqx.Module):
             log_weights = equal_log_weights(size, layout.dtype)
         members = layout.unflatten(self.analyzer.split(analysis.members[:size]))
         history = state._history.after(state.cycle, verdict.signs)
-        advanced = State(members, log_weights, analysis.memory, state.cycle + 1, history)
+        advanced = State(members, log_weights, analysis.memory, state.cycle + 1, history, state._carried)
         status = advance_status(progress.status, state.cycle, verdict.code)
         return Progress(
             jax.tree.map(lambda new, old: jnp.where(status.ok, new, old), advanced, state),

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.checks import is_key, is_traced
-from .._base.compute import divide, where_needed
-from .._base.inputs import input_names
+from .._base.data.checks import is_key, is_traced
+from .._base.data.inputs import input_names
+from .._base.kernels.compute import divide, where_needed
 from .._base.layout import Layout
 from .._base.status import Cause, Details, Status, explained
 from .._problem.dynamics import Transition

@@ -9,7 +9,9 @@ from .. import weights
 from .._base.labels import Labels
 from .._base.layout import Layout
 from .._base.status import Status
-from .result import Result
+from .._base.tables import numbers_or_shapes
+from . import printing
+from .result import Result, labels_of
 from .xarray import estimate_dataset
 
 
@@ -27,16 +29,25 @@ class Estimate(eqx.Module):
     quantiles: PyTree[Float[Array, "cycles levels ..."]]
     levels: Float[Array, "levels"] | None
     status: Status
-    _labels: Labels | None = eqx.field(static=True, repr=False)
+    _labels: Labels = eqx.field(static=True, repr=False)
 
     @property
     def time(self) -> Any:
         """The time labels, if there are any."""
-        return None if self._labels is None else self._labels.time
+        return labels_of(self).time.index
+
+    @property
+    def components(self) -> Any:
+        """The labels of the observations' columns, else None."""
+        return labels_of(self).components
 
     def to_xarray(self, *, dims: Any = None) -> Any:
         """As `Result.to_xarray`."""
-        return estimate_dataset(self, self._labels, dims)
+        return estimate_dataset(self, labels_of(self), dims)
+
+    @numbers_or_shapes
+    def __repr__(self) -> str:
+        return printing.of_series(self, labels_of(self))
 
 
 class Smoothed(Estimate):

@@ -10,14 +10,13 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import weights
-from .._base.arrays import cast
+from .._base.data.inputs import check_narrowing
 from .._base.doubts import History, Signs
-from .._base.draws import fold_in, split, stream_key
-from .._base.inputs import check_narrowing
+from .._base.kernels.draws import fold_in, split, stream_key
 from .._base.layout import Layout
 from .._base.status import Details, Status, first_failure, success, with_history
-from .._base.tracing import template
-from .._base.user_functions import call_for_array, freeze
+from .._base.tracing.traced import cast, template
+from .._base.tracing.user_functions import call_for_array, freeze
 from .._problem import binding
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence, draw_observations
@@ -25,12 +24,12 @@ from .._problem.observations import Likelihood
 from . import diagnosis, loop
 from .analysis import Verdict, coarse_state, finite
 from .cycle import advance_status, blank
-from .result import State
+from .state import State
 
 
-def bind_free(dynamics: Any, layout: Layout, inputs: tuple, key: PRNGKeyArray, axes: Any = None) -> tuple[Any, Layout]:
+def bind_free(dynamics: Any, layout: Layout, inputs: tuple, key: PRNGKeyArray) -> tuple[Any, Layout]:
     """Bound dynamics for a run that weighs nothing."""
-    dynamics, layout = binding.bind_dynamics(dynamics, layout, inputs, key, axes)
+    dynamics, layout = binding.bind_dynamics(dynamics, layout, inputs, key)
     return binding.with_fields(dynamics, log_prob=None), layout
 
 

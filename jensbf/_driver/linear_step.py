@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import linalg
-from .._base.compute import centre, divide, matmul
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, divide, matmul
 from .._base.layout import Layout
 from ..bridge._frame import frame_of
 from ..filters._shaped import discrete, is_gaussian

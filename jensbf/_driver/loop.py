@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from .._base import memory
-from .._base.checks import is_key, is_traced, staging
-from .._base.devices import keep_split, place
-from .._base.tracing import template, trace
+from .._base.data.checks import is_key, is_traced, staging
+from .._base.kernels.devices import keep_split, place
+from .._base.tracing.traced import template, trace
 from .._problem.binding import has_user_code
 
 _BUFFER_BYTES, _BUFFER_ROWS = 2**24, 1024

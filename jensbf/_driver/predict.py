@@ -12,25 +12,32 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import weights
-from .._base import checks, doubts
-from .._base.devices import entry_point, keep_split, line_mesh
-from .._base.inputs import prepare_inputs
-from .._base.labels import Axis, Labels, axes_of
+from .._base import doubts
+from .._base.data import checks
+from .._base.data.inputs import first_dated, prepare_inputs
+from .._base.kernels.devices import entry_point, keep_split, line_mesh
+from .._base.labels import Axis, Labels, order_of
+from .._base.labels.axes import CYCLES, axis_from
+from .._base.labels.clock import Clock
+from .._base.labels.times import check_increasing
 from .._base.layout import Layout
 from .._base.status import report
-from .._base.user_functions import call_for_array, constrained, freeze
+from .._base.tracing.user_functions import call_for_array, constrained, freeze
 from .._problem.angles import unwrap
 from .._problem.binding import cycle_template
 from .._problem.dynamics import Transition
 from .._problem.evidence import draw_observations, observation_noise, observation_period
+from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
 from .._problem.observations import Likelihood
 from ..filters._exact_noise import with_exact_noise
 from . import loop
 from .estimates import Estimate, Prediction, summarise
 from .free import FreeCycle, bind_drawn, bind_free, run_free
-from .prepare import prepare_levels, read_ensemble
-from .result import Result, State, at_time_zero
+from .prepare import prepare_levels
+from .result import Result
+from .start import members_of, read_start
+from .state import State, at_time_zero, clock_in
 
 # A small ensemble draws each observation several times, so that the noise's own quantiles are sharp.
 _DRAWS, _MOST_VALUES = 2000, 2**21
@@ -78,19 +85,29 @@ class _Ahead(FreeCycle):
         return jax.tree.map(layout.unflatten, summary)
 
 
-def _labels(time: Any, inputs: Any, cycles: int) -> Labels | None:
-    if time is None:
-        return next(
-            (
-                Labels(axes[:1])
-                for leaf in jax.tree.leaves(inputs)
-                if (axes := axes_of(leaf)) and axes[0].is_time and axes[0].index is not None
-            ),
-            None,
-        )
-    if np.ndim(time) != 1 or len(time) != cycles:
-        raise ValueError(f"`time`: got shape {np.shape(time)}, expected one label for each of {cycles} cycles.")
-    return Labels((Axis(None, time if hasattr(time, "is_unique") else np.asarray(time)),))
+def _times(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axis:
+    """Those that are given, else those that follow the state's, else the inputs'."""
+    if time is not None:
+        if np.ndim(time) != 1 or len(time) != cycles:
+            raise ValueError(f"`time`: got shape {np.shape(time)}, expected one label for each of {cycles} cycles.")
+        name, axis = "time", axis_from(time)
+        check_increasing(name, axis)
+    else:
+        expected, dated = clock.following(cycles) if clock else None, first_dated(inputs)
+        if dated is not None and expected is None and len(dated[1].index) > cycles:
+            raise ValueError(
+                f"`inputs`: got {len(dated[1].index)} times, expected {cycles}. Give the forecast's `time=` to pick "
+                "them by, since `start` has no evenly spaced times to go on from."
+            )
+        if dated is None or len(dated[1].index) != cycles:
+            return expected or CYCLES
+        if expected is not None and order_of(dated[1], expected, time=True) is not None:
+            return expected
+        name, axis = dated
+        check_increasing(name, axis)
+    if clock is not None:
+        clock.check(name, axis)
+    return axis
 
 
 @entry_point
@@ -111,8 +128,8 @@ def predict(
 
     Args:
         start: a `result.state`, with its weights, or an ensemble.
-        inputs: those of the cycles to come.
-        time: their labels, for plots and `to_xarray`. By default those of `inputs`, if it has any.
+        inputs: those of the cycles to come. From a longer, dated table, those dates are picked.
+        time: their labels. By default the state's own go on, if they are evenly spaced; or else those of `inputs`.
 
     The other arguments are those of `assimilate`.
     """
@@ -122,10 +139,12 @@ def predict(
             "`start`: got a whole result, expected its `.state` (`.filtered.state` after `smooth`) or an ensemble."
         )
     cycles, key, mesh = checks.count("cycles", cycles), checks.random_key(key), line_mesh(mesh)
-    labels, inputs = _labels(time, inputs, cycles), prepare_inputs(inputs, cycles)
-    ensemble, layout, axes = read_ensemble("start", start)
+    start, labels = read_start("start", start, model)
+    observation, labels = observation_in_order(model.observation, labels)
+    inputs, labels = prepare_inputs(inputs, cycles, labels.having(time=_times(time, inputs, clock_in(start), cycles)))
+    ensemble, layout = members_of("start", start)
     one_cycle = cycle_template(inputs, layout.dtype, series=True)
-    dynamics, layout = bind_free(model.dynamics, layout, one_cycle, key, axes)
+    dynamics, layout = bind_free(dynamics_in_order(model.dynamics, labels, ensemble), layout, one_cycle, key)
     if constrain is not None:
         constrain = freeze(
             "constrain",
@@ -137,12 +156,17 @@ def predict(
     layout = layout.with_land(ensemble)
     members = layout.flatten(ensemble)
     state = dataclasses.replace(start, ensemble=members) if isinstance(start, State) else at_time_zero(members)
-    observation, levels = bind_drawn(model.observation, layout, one_cycle, key), prepare_levels(quantiles)
+    observation, levels = bind_drawn(observation, layout, one_cycle, key), prepare_levels(quantiles)
     step = _Ahead(dynamics, observation, key, layout, b"next", False, state.log_weights, levels, constrain, mesh)
     outputs, status = run_free(step, state, cycles, inputs, mesh)
     status = dataclasses.replace(status, truncated=loop.on_device(doubts.truncated(levels, len(members))))
-    shared = {"levels": loop.on_device(levels), "status": status, "_labels": labels}
-    observations = outputs["observed"] and Estimate(**outputs["observed"], **shared)
+    shared, observed = {"levels": loop.on_device(levels), "status": status}, outputs["observed"]
+    sensors = (
+        labels.sensors if observed and labels.sensors and labels.sensors.shape == observed["mean"].shape[1:] else None
+    )
+    of_readings = Labels(labels.time, sensors, (("", sensors),) if sensors else ())
+    observations = observed and Estimate(**observed, **shared, _labels=of_readings)
+    shared["_labels"] = Labels(labels.time, sensors, labels.state)
     first = loop.on_device(state.cycle)
     prediction = Prediction(**outputs["state"], **shared, observations=observations, first_cycle=first)
     return report(status, prediction, throw)

@@ -1,7 +1,6 @@
 """The checks and conversions that come before a run."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,39 +8,42 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_state, cast, shapes
-from .._base.devices import line_mesh, place
-from .._base.host import host_array
-from .._base.inputs import check_narrowing, prepare_inputs
-from .._base.labels import Axes, Labels, axes_in, axes_of
+from .._base.data import checks
+from .._base.data.host import host_array
+from .._base.data.inputs import check_narrowing, prepare_inputs
+from .._base.data.narrowing import check_steps
+from .._base.kernels.devices import line_mesh, place
+from .._base.labels import Labels
 from .._base.layout import Layout
-from .._base.narrowing import check_steps
 from .._base.status import success
-from .._base.user_functions import freeze
+from .._base.tracing.user_functions import freeze
 from .._base.warnings import warn
 from .._problem import binding
 from .._problem.dynamics import Dynamics
+from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
 from .._problem.observations import Observation
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
-from ..filters._globals import WithGlobals, with_globals
+from ..filters._globals import with_globals
 from . import sensors
 from .analysis import Analyzer
 from .cycle import Cycle, Progress
-from .result import Snapshot, State, at_time_zero
-from .series import read_series, shape_observations
+from .result import Snapshot
+from .series import changed_sensors, read_series, shape_observations
+from .start import check_follows, first_state, in_layout, members_of, read_start
+from .state import State, labels_in
 
 
 class Setup(NamedTuple):
-    """A run that is ready to start. `data` is (ys, inputs), and `problem` is what the filter was told."""
+    """A run that is ready to start from `start`. `data` is (ys, inputs), and `problem` is what the filter was told."""
 
     cycle: Cycle
     progress: Progress
     data: tuple
-    labels: Labels | None
+    labels: Labels
     problem: Problem
+    start: Any
 
 
 def prepare_levels(quantiles: Any) -> Any:
@@ -61,20 +63,6 @@ def _prepare_save(save: Any) -> tuple[Callable | None, tuple[str, ...]]:
     names = () if save is None else tuple(save) if isinstance(save, list | tuple | set) else (save,)
     options = [field.name for field in dataclasses.fields(Snapshot)]
     return None, tuple(checks.choice("save", name, options) for name in names)
-
-
-def read_ensemble(name: str, start: Any) -> tuple[PyTree, Layout, Axes | None]:
-    """The members of an ensemble or a `State`, with integers where given, and the labels of one member."""
-    ensemble = (
-        start.ensemble if isinstance(start, State) else as_state(name, start, members=True, integers=True, land=True)
-    )
-    return ensemble, Layout.of_ensemble(name, ensemble), (axes_of(start) or ())[1:] or None
-
-
-def in_layout(tree: PyTree, layout: Layout) -> PyTree:
-    """With the integer leaves that the layout does not keep made floating."""
-    leaves = zip(jax.tree.leaves(tree), layout.leaf_dtypes, strict=True)
-    return layout.structure.unflatten([leaf if leaf.dtype == kind else leaf.astype(kind) for leaf, kind in leaves])
 
 
 def _without_integers(filter: AbstractFilter, layout: Layout, bind: Callable[[Layout], tuple]) -> tuple:
@@ -121,24 +109,31 @@ def prepare_analysis(
     ys: Any,
     inputs: tuple,
     *,
-    axes: Axes | None,
+    labels: Labels,
     key: PRNGKeyArray,
     constrain: Callable | None,
     mesh: Any,
 ) -> tuple[Analyzer, Any, State, Any, Problem]:
-    """Check that all fits together, for a series, or for one analysis if there are no `dynamics`."""
+    """Check that all that was read fits together, for a series, or for one analysis if there are no `dynamics`."""
     checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.EnSBF()")
     series = dynamics is not None
     ensemble_name, data_name = ("ensemble", "ys") if series else ("forecast", "y")
-    ensemble, layout, state_axes = read_ensemble(ensemble_name, start)
+    ensemble, layout = members_of(ensemble_name, start)
+    note, dynamics = changed_sensors(labels, labels_in(start)), dynamics_in_order(dynamics, labels, ensemble)
+    observation, labels = observation_in_order(observation, labels, ys.shape[series:])
     size, one_cycle = len(jax.tree.leaves(ensemble)[0]), binding.cycle_template(inputs, layout.dtype, series=series)
 
     def bind_dynamics(layout: Layout) -> tuple[Any, Layout]:
-        return binding.bind_dynamics(dynamics, layout, one_cycle, key, state_axes) if series else (None, layout)
+        return binding.bind_dynamics(dynamics, layout, one_cycle, key) if series else (None, layout)
 
     def bind_model(layout: Layout) -> tuple:
-        bound, shape = binding.bind_observation(observation, layout, one_cycle, ys.shape[series:], axes)
-        return bound, shape_observations(data_name, ys, shape, layout, series=series), shape, bind_dynamics(layout)[0]
+        bound, shape = binding.bind_observation(observation, layout, one_cycle, ys.shape[series:])
+        return (
+            bound,
+            shape_observations(data_name, ys, shape, layout, series=series, note=note),
+            shape,
+            bind_dynamics(layout)[0],
+        )
 
     layout, constrain, bound, shaped, shape, bound_dynamics = _bind(
         filter, layout, one_cycle, constrain, bind_model, lambda layout: bind_dynamics(layout)[1]
@@ -147,38 +142,14 @@ def prepare_analysis(
         check_steps("ys", ys, layout.dtype)
     mesh = line_mesh(mesh)
     problem = Problem(
-        observation, size, layout.shapes, shaped.shape[series:], mesh, dynamics, one_cycle, layout.structure
+        observation, size, layout.shapes, shaped.shape[series:], mesh, dynamics, one_cycle, layout.structure, labels
     )
     filter = sensors.counted(with_globals(filter.prepare(problem), problem), inputs, layout.dtype, series=series)
     layout = layout.with_land(ensemble)
-    state = _first_state(filter, problem, start, in_layout(ensemble, layout), layout, series)
+    state = first_state(filter, problem, start, in_layout(ensemble, layout), layout, series)
     if mesh is not None:
         state = dataclasses.replace(state, ensemble=place(state.ensemble, mesh, filter.split_axis))
     return Analyzer(filter, bound, constrain, layout, mesh), bound_dynamics, state, shaped, problem
-
-
-def _in_dtype(leaf: Any, dtype: Any) -> Any:
-    """On the host if it is there, where a conversion compiles nothing."""
-    return leaf.astype(dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else cast(leaf, dtype)
-
-
-def _first_state(
-    filter: AbstractFilter, problem: Problem, start: Any, ensemble: PyTree, layout: Layout, series: bool
-) -> State:
-    size = problem.members
-    log_weights: Any = np.full(size, -math.log(size), layout.dtype) if filter.weighted and series else None
-    memory = jax.tree.map(lambda leaf: _in_dtype(leaf, layout.dtype), filter.init(problem))
-    if not isinstance(start, State):
-        return at_time_zero(ensemble, log_weights, memory)
-    if isinstance(filter, WithGlobals) and isinstance(start.memory, dict) and "rates" in start.memory:
-        # A state from 0.2.0 has that entry too.
-        start = dataclasses.replace(start, memory={"filter": start.memory["filter"]})
-    if shapes(start.memory) != shapes(memory) or (start.log_weights is None) != (log_weights is None):
-        raise ValueError(
-            f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. "
-            "To change filter, pass `state.ensemble` (resampled first, if it has weights)."
-        )
-    return dataclasses.replace(start, ensemble=ensemble)
 
 
 def prepare_run(
@@ -196,19 +167,23 @@ def prepare_run(
     labels: Labels | None = None,
     needs_density: bool = False,
 ) -> Setup:
-    """`labels` stand in for those of `ys` when it is only a series' first rows."""
+    """Given `labels`, the arguments have already been read."""
     checks.instance("model", model, Model, "a jensbf.Model")
-    key, (ys, own_labels), (pick, saved_names) = checks.random_key(key), read_series(ys), _prepare_save(save)
-    inputs, labels = prepare_inputs(inputs, len(ys), axes_in(own_labels)), own_labels or labels
+    key, (pick, saved_names) = checks.random_key(key), _prepare_save(save)
+    if labels is None:
+        ensemble, labels = read_start("ensemble", ensemble, filter, model)
+        ys, labels = read_series(ys, labels)
+        check_follows("ys", labels, ensemble)
+    inputs, labels = prepare_inputs(inputs, len(ys), labels)
     analyzer, dynamics, state, ys, problem = prepare_analysis(
         filter, model.observation, model.dynamics, ensemble, ys, inputs,
-        axes=axes_in(labels, 1), key=key, constrain=constrain, mesh=mesh,
+        labels=labels, key=key, constrain=constrain, mesh=mesh,
     )  # fmt: skip
     if isinstance(dynamics, Dynamics) and not needs_density and not binding.has_user_code(analyzer.filter):
         dynamics = binding.with_fields(dynamics, log_prob=None)
     cycle = Cycle(analyzer, dynamics, key, prepare_levels(quantiles), pick, saved_names, model.observed_at_start)
     check_narrowing(inputs, binding.inputs_read(cycle, inputs), analyzer.layout.dtype, series=True)
-    return Setup(cycle, first_progress(state), (ys, inputs), labels, problem)
+    return Setup(cycle, first_progress(state), (ys, inputs), problem._labels, problem, ensemble)
 
 
 def first_progress(state: State) -> Progress:

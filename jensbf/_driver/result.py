@@ -1,15 +1,15 @@
-"""What a run returns."""
+"""What a filter's run returns."""
 
 from typing import Any
 
 import equinox as eqx
-import jax
-import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._base.doubts import History
 from .._base.labels import Labels
 from .._base.status import Status
+from .._base.tables import numbers_or_shapes
+from . import printing
+from .state import State
 from .xarray import to_dataset
 
 SUMMARIES = (
@@ -22,35 +22,6 @@ SUMMARIES = (
     "ess",
     "diagnostics",
 )
-
-
-class State(eqx.Module):
-    """All that a run needs to go on: pass it in place of the ensemble, with the same key.
-
-    It also carries the run's doubts, into `predict` and into a run that goes on. One that you build has none.
-
-    Attributes:
-        ensemble: the members after the last good cycle.
-        log_weights: their normalised log-weights, or None if the filter keeps them equal.
-        memory: whatever the filter has learnt so far.
-        cycle: the number of cycles done.
-    """
-
-    ensemble: PyTree[Float[Array, "members ..."]]
-    log_weights: Float[Array, "members"] | None
-    memory: PyTree
-    cycle: Int[Array, ""]
-    _history: History = eqx.field(default=None, repr=False)
-
-    def __post_init__(self) -> None:
-        if self._history is None:
-            # A State of axes or shardings is a prefix of a real one, whose history is batched as its cycle is.
-            real = any(hasattr(leaf, "shape") for leaf in jax.tree.leaves(self.ensemble))
-            self._history = History.clean(np.shape(self.cycle)) if real else self.cycle  # type: ignore[assignment]
-
-
-def at_time_zero(ensemble: PyTree, log_weights: Any = None, memory: PyTree = None) -> State:
-    return State(ensemble, log_weights, memory, np.int32(0))  # type: ignore[arg-type]
 
 
 class Snapshot(eqx.Module):
@@ -89,7 +60,7 @@ class Result(eqx.Module):
     saved: PyTree
     state: State
     status: Status
-    _labels: Labels | None = eqx.field(static=True, default=None, repr=False)
+    _labels: Labels = eqx.field(static=True, default=Labels(), repr=False)
     quantiles: PyTree[Float[Array, "cycles levels ..."]] = None
     levels: Float[Array, "levels"] | None = None
     predicted_std: Float[Array, "cycles ..."] | None = None
@@ -107,16 +78,25 @@ class Result(eqx.Module):
     @property
     def components(self) -> Any:
         """The labels of the observations' columns, else None."""
-        return None if self._labels is None else self._labels.components
+        return labels_of(self).components
 
     @property
     def time(self) -> Any:
         """The time labels of pandas or xarray observations, else None."""
-        return None if self._labels is None else self._labels.time
+        return labels_of(self).time.index
 
     def to_xarray(self, *, dims: dict[str, tuple[str, ...]] | tuple[str, ...] | None = None) -> Any:
         """The per-cycle outputs as an `xarray.Dataset`, ready for `to_netcdf`.
 
-        `dims` names the state's axes: a tuple, or for a PyTree state a dict of tuples by leaf name.
+        `dims` names the state's axes, if its labels do not: a tuple, or a dict of tuples by leaf name.
         """
-        return to_dataset(self, self._labels, dims)
+        return to_dataset(self, labels_of(self), dims)
+
+    @numbers_or_shapes
+    def __repr__(self) -> str:
+        return printing.of_series(self, labels_of(self))
+
+
+def labels_of(result: Any) -> Labels:
+    """Of a `Result` or an `Estimate`, which an earlier release may have pickled with none."""
+    return result._labels or Labels()

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.compute import centre, matmul, where_needed
-from .._base.draws import fold_in, stream_key, uniform
+from .._base.kernels.compute import centre, matmul, where_needed
+from .._base.kernels.draws import fold_in, stream_key, uniform
 from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..filters._shaped import Walls, discrete, is_gaussian, is_linear

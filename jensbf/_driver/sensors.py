@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from .._base.arrays import cast
-from .._base.checks import is_traced
+from .._base.data.checks import is_traced
 from .._base.status import Cause
+from .._base.tracing.traced import cast
 from ..localization import Localization
 
 

@@ -1,15 +1,18 @@
 """Observations and their inputs, from the user's containers to arrays with the cycles first."""
 
+import dataclasses
 import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import as_array, shapes
-from .._base.checks import is_traced
-from .._base.host import host_array
-from .._base.labels import Axes, Axis, Labels, axes_of, check_increasing, time_first
+from .._base.data.arrays import as_array, shapes
+from .._base.data.checks import is_traced
+from .._base.data.host import host_array
+from .._base.labels import Axes, Axis, Labels, Space, align, axes_of, disagreement, order_of, space_of, time_first
+from .._base.labels.matching import is_other, is_rearranged, pairing
+from .._base.labels.times import check_increasing
 from .._base.layout import Layout
 
 
@@ -34,24 +37,71 @@ def _from_dataset(name: str, dataset: Any) -> tuple[np.ndarray, Axes]:
     return np.stack(arrays, -1), (*axes, Axis(None, pandas.Index(list(dataset.data_vars))))
 
 
-def read_observation(name: str, value: Any) -> tuple[Any, Axes | None]:
+def _read(name: str, value: Any) -> tuple[Any, Axes | None]:
     return _from_dataset(name, value) if hasattr(value, "data_vars") else (as_array(name, value), axes_of(value))
 
 
-def read_series(ys: Any) -> tuple[Any, Labels | None]:
-    """The observations in their own precision, and their labels."""
-    array, axes = read_observation("ys", ys)
+def in_known_order(name: str, array: Any, own: Space | None, known: Labels, skipped: int) -> tuple[Any, Labels]:
+    """Readings in the order that the run or its Grid has, and the labels with theirs."""
+    shape = array.shape[skipped:]
+    if own is None or not own.axes:
+        fitting = (each for each in (known.sensors, known.points) if each is not None and each.shape == shape)
+        return array, known.having(sensors=next(fitting, own))
+    if known.points is not None and len(own.axes) == 1 and not own.axes[0].is_row_numbers:
+        array = align(name, array, own.axes, known.points.axes, "the Grid's `points`", skipped=skipped)
+        if order_of(own.axes[0], known.points.axes[0], among_more=True) is not None:
+            axis = own.axes[0].at(known.points.axes[0].index)
+            return array, known.having(sensors=Space(array.shape[skipped:], (axis,), own.attrs))
+        return array, known.having(sensors=own)
+    for wanted, whose in ((known.sensors, "the run's earlier readings"), (known.grid, "the Grid")):
+        if wanted is None or sorted(wanted.shape) != sorted(shape) or not wanted.axes:
+            continue
+        if wanted is known.grid and pairing(own.axes, wanted.axes) is None:
+            continue
+        array = align(name, array, own.axes, wanted.axes, whose, skipped=skipped)
+        # Labels that say more than the known ones take their place.
+        bare = all(axis.index is None or axis.is_row_numbers for axis in wanted.axes) and wanted.shape == shape
+        matched = is_rearranged(own.axes, wanted.axes) or not (bare or is_other(own.axes, wanted.axes))
+        return array, known.having(sensors=wanted.or_fuller(own) if matched else own)
+    return array, known.having(sensors=own)
+
+
+def _space(value: Any, axes: Axes, shape: tuple[int, ...]) -> Space | None:
+    space = space_of(value, axes, shape) if len(axes) == len(shape) else None
+    units = tuple(pair for pair in (space.attrs if space else ()) if pair[0] == "units")
+    return dataclasses.replace(space, attrs=units) if space and (axes or units) else None
+
+
+def read_one(name: str, y: Any, known: Labels) -> tuple[Any, Labels]:
+    """One cycle's readings, with the labels."""
+    array, axes = _read(name, y)
+    return in_known_order(name, array, _space(y, axes or (), array.shape), known, 0)
+
+
+def read_series(ys: Any, known: Labels) -> tuple[Any, Labels]:
+    """The observations in their own precision, and the labels with theirs."""
+    array, axes = _read("ys", ys)
     if not array.ndim or not len(array):
         raise ValueError(f"`ys`: got shape {array.shape}, expected a leading axis of at least one cycle.")
-    if axes is None:
-        rows = next(filter(None, map(axes_of, ys)), None) if isinstance(ys, list | tuple) else None
-        return array, None if rows is None else Labels((Axis("cycle", None), *rows))
+    if not axes:
+        return in_known_order("ys", array, None, known, 1)
     array, axes = time_first("ys", array, axes)
     check_increasing("ys", axes[0])
-    return array, Labels(axes)
+    return in_known_order("ys", array, _space(ys, axes[1:], array.shape[1:]), known.having(time=axes[0]), 1)
 
 
-def shape_observations(name: str, ys: Any, shape: tuple[int, ...] | None, layout: Layout, *, series: bool) -> Any:
+def changed_sensors(now: Labels, before: Labels) -> str:
+    """For the error about a wrong shape: which sensors have come or gone."""
+    own, earlier = now.sensor_axes, before.sensor_axes
+    if not own or not earlier or now.components is None or before.components is None or own == earlier:
+        return ""
+    remedy = "Give a sensor without readings a column of NaN (`reindex`)."
+    return f" {disagreement('ys', own[0], earlier[0], 'the earlier readings')} {remedy}"
+
+
+def shape_observations(
+    name: str, ys: Any, shape: tuple[int, ...] | None, layout: Layout, *, series: bool, note: str = ""
+) -> Any:
     """Observations in the shape of h(x), after a cycle axis if they are a `series`."""
     lead = ys.shape[:1] if series else ()
     given = ys.shape[len(lead) :]
@@ -65,7 +115,7 @@ def shape_observations(name: str, ys: Any, shape: tuple[int, ...] | None, layout
             raise ValueError(
                 f"`{name}`: got shape {ys.shape}, expected {str(wanted).replace(chr(39), '')}, since h returns "
                 f"shape {shape} for a member of shape {shapes(layout.template())}.{hint} "
-                "The ensemble's members must be on its leading axis."
+                + (note.strip() or "The ensemble's members must be on its leading axis.")
             )
         ys = ys.reshape(lead + shape)
     if not is_traced(ys):

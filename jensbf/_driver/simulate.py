@@ -6,22 +6,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_state, cast
-from .._base.devices import entry_point
-from .._base.draws import stream_key
-from .._base.inputs import check_narrowing, prepare_inputs
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.data.inputs import check_narrowing, prepare_inputs
+from .._base.data.states import read_state
+from .._base.kernels.devices import entry_point
+from .._base.kernels.draws import stream_key
+from .._base.labels import Labels
 from .._base.layout import Layout
 from .._base.status import Details, Status, first_failure, report
+from .._base.tracing.traced import cast
 from .._problem import binding
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
+from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model, check_dynamics
 from . import diagnosis, loop
 from .analysis import finite
 from .cycle import lone_status
 from .free import FreeCycle, bind_drawn, bind_free, free_verdict, run_free
-from .prepare import in_layout, read_ensemble
-from .result import State, at_time_zero
+from .start import in_layout, members_of, read_start
+from .state import State, at_time_zero
 
 
 @entry_point
@@ -33,15 +37,16 @@ def simulate(
     With `throw=False` a non-finite run raises nothing, and its status comes as a third value.
     """
     checks.instance("model", model, Model, "a jensbf.Model")
-    cycles, key, x0 = (
-        checks.count("cycles", cycles),
-        checks.random_key(key),
+    cycles, key = checks.count("cycles", cycles), checks.random_key(key)
+    x0, labels = read_state("x0", x0, Labels().with_model(model))
+    x0, (observation, labels) = (
         as_state("x0", x0, integers=True, land=True),
+        observation_in_order(model.observation, labels),
     )
-    inputs, layout = prepare_inputs(inputs, cycles), Layout.of_state(x0)
+    inputs, layout = prepare_inputs(inputs, cycles, labels)[0], Layout.of_state(x0)
     one_cycle = binding.cycle_template(inputs, layout.dtype, series=True)
-    dynamics, layout = bind_free(model.dynamics, layout, one_cycle, key)
-    observation = bind_drawn(model.observation, layout, one_cycle, key)
+    dynamics, layout = bind_free(dynamics_in_order(model.dynamics, labels, x0, 0), layout, one_cycle, key)
+    observation = bind_drawn(observation, layout, one_cycle, key)
     if observation is None:
         raise TypeError("`simulate` must draw observations: got a Likelihood without `sample=`, expected one with it.")
     layout = layout.with_land(x0)
@@ -78,10 +83,10 @@ def forecast(
     check_dynamics(dynamics)
     if isinstance(ensemble, State):
         raise TypeError("`ensemble`: got a State, expected members. Pass `state.ensemble`, or use `predict`.")
-    key, inputs = checks.random_key(key), prepare_inputs(inputs, None)
-    ensemble, layout, axes = read_ensemble("ensemble", ensemble)
+    key, (ensemble, labels) = checks.random_key(key), read_start("ensemble", ensemble, dynamics)
+    inputs, (ensemble, layout) = prepare_inputs(inputs, None, labels)[0], members_of("ensemble", ensemble)
     one_cycle = binding.cycle_template(inputs, layout.dtype, series=False)
-    dynamics, layout = bind_free(dynamics, layout, one_cycle, key, axes)
+    dynamics, layout = bind_free(dynamics_in_order(dynamics, labels, ensemble), layout, one_cycle, key)
     layout = layout.with_land(ensemble)
     step = _Forecast(dynamics, layout)
     check_narrowing(inputs, binding.inputs_read(step, inputs), layout.dtype, series=False)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks, doubts, memory
-from .._base.arrays import cast
-from .._base.compute import where_needed
-from .._base.devices import entry_point
+from .._base import doubts, memory
+from .._base.data import checks
+from .._base.kernels.compute import where_needed
+from .._base.kernels.devices import entry_point
 from .._base.status import Status, report
-from .._base.tracing import template
+from .._base.tracing.traced import cast, template
 from .._problem.model import Model
 from ..filters import AbstractFilter, EnSBF, LocalEnSBF
 from ..kalman._moments import can_hold
@@ -27,8 +27,9 @@ from .backward import Belief, Regression, Reweighting
 from .cycle import Cycle, Progress, Record, blank
 from .estimates import Smoothed, summarise
 from .prepare import Setup, prepare_run
-from .result import Result, State
+from .result import Result
 from .retracing import Retracing
+from .state import State
 
 Method = Regression | Reweighting | Retracing
 
@@ -197,7 +198,9 @@ def smooth(
     )
     past, status = _judge(past, present, filtered.status, setup.progress.state.cycle, members, np.int32(reach))
     return report(
-        status, Smoothed(**past, levels=filtered.levels, status=status, _labels=setup.labels, filtered=filtered), throw
+        status,
+        Smoothed(**past, levels=filtered.levels, status=status, _labels=filtered._labels, filtered=filtered),
+        throw,
     )
 
 

@@ -9,31 +9,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import checks
-from .._base.draws import stream_key
-from .._base.host import host_array
-from .._base.labels import align, axes_of
+from .._base.data import checks
+from .._base.data.host import host_array
+from .._base.kernels.draws import stream_key
+from .._base.labels import Axis, Labels, Space, align, axes_of, role_of, space_of
+from .._base.labels.matching import is_rearranged, listed
 from .._base.warnings import warn
-from .._driver.xarray import leaf_names, require_xarray
+from .._driver.naming import leaf_names, leaf_spaces, require_one_run
+from .._driver.result import labels_of
+from .._driver.xarray import require_xarray
+from .._problem.binding import with_fields
 from .._problem.random_field import RandomField
 from ..localization import Localization
 from ..localization._geometry import on_unit_sphere
 from .interpolation import Line, PointValues, Stencil
-from .reports import cycle_of, padded
+from .reports import cycles_of, padded
 
-_NAMES = {
-    "latitude": {"lat", "lats", "latitude", "degrees_north", "degree_north", "degrees_n"},
-    "longitude": {"lon", "lons", "long", "lng", "longitude", "degrees_east", "degree_east", "degrees_e"},
-}
+_ROLES = ("latitude", "longitude")
 _FIELDS = ("mean", "std", "forecast_mean", "forecast_std", "quantiles", "saved_ensemble", "saved_forecast")
 
 
-def _role(*clues: Any) -> str | None:
-    return next((role for role, names in _NAMES.items() if names & {str(clue).lower() for clue in clues}), None)
+def _role(coordinate: Any) -> str | None:
+    return role_of(coordinate.name, coordinate.attrs.get("standard_name"), coordinate.attrs.get("units"))
 
 
-def _listed(rows: Any) -> str:
-    return ", ".join(map(str, list(rows)[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")
+def _positions_along(field: Any, dim: str) -> Any:
+    """The coordinate that places a dimension's cells: a latitude or longitude along it, or else its own."""
+    along = sorted((each for each in field.coords.values() if each.dims == (dim,)), key=lambda each: each.name != dim)
+    return next((each for each in along if _role(each)), field[dim] if dim in field.coords else None)
+
+
+def _as_table(points: Any) -> Any:
+    """A DataArray whose columns have names, as a DataFrame."""
+    named = hasattr(points, "to_pandas") and points.ndim == 2 and points[points.dims[1]].dtype.kind in "OUT"
+    return points.to_pandas() if named else points
 
 
 class Grid:
@@ -54,32 +63,45 @@ class Grid:
         checks.instance("field", field, require_xarray().DataArray, "an xarray DataArray")
         times = tuple(i for i, axis in enumerate(axes_of(field) or ()) if axis.is_time)
         self.land: np.ndarray = np.isnan(host_array("field", field).astype(float)).any(times)
-        self._field = field.isel({field.dims[i]: 0 for i in times}, drop=True).reset_coords(drop=True)
+        self._field = field.isel({field.dims[i]: 0 for i in times}, drop=True)
         self.dims: tuple[str, ...] = self._field.dims
         self.shape: tuple[int, ...] = self._field.shape
-        if len(self.dims) not in (2, 3) or any(dim not in field.coords for dim in self.dims):
+        along = {dim: _positions_along(self._field, dim) for dim in self.dims}
+        if len(self.dims) not in (2, 3) or any(each is None for each in along.values()):
             raise ValueError(
                 f"`field`: got the dimensions {self.dims}, expected two or three besides time, "
                 "each with a coordinate. Curvilinear grids need a Localization and an h of your own."
             )
         if self.land.all():
             raise ValueError("`field`: every cell is NaN at some time. Pass one time at which only land is.")
-        roles = {
-            _role(dim, field[dim].attrs.get("standard_name"), field[dim].attrs.get("units")): dim for dim in self.dims
-        }
-        sphere = [roles[role] for role in _NAMES if role in roles]
+        roles = {_role(each): dim for dim, each in along.items()}
+        sphere = [roles[role] for role in _ROLES if role in roles]
         if len(sphere) == 1:
             raise ValueError(f"`field`: got {sphere[0]!r} alone, expected both latitude and longitude, or neither.")
-        if not sphere and any(_role(name) and coordinate.ndim > 1 for name, coordinate in field.coords.items()):
+        if not sphere and any(_role(each) and each.ndim > 1 for each in field.coords.values()):
             warn("`field` has two-dimensional latitudes and longitudes, which are ignored: the Grid is Cartesian.")
         self.sphere_radius = float(checks.number("sphere_radius", sphere_radius, above=0)) if sphere else None
-        self.axes: tuple[str, ...] = (*sphere, *(dim for dim in self.dims if dim not in sphere))
-        values = {dim: host_array(dim, field[dim]).astype(float) for dim in self.dims}
+        self._dims_by_axis = (*sphere, *(dim for dim in self.dims if dim not in sphere))
+        self.axes: tuple[str, ...] = tuple(along[dim].name for dim in self._dims_by_axis)
+        self._field = self._field.drop_vars(set(self._field.coords) - {*self.dims, *self.axes})
+        self._space: Any = space_of(self._field, axes_of(self._field) or (), self.shape)
+        self._place({dim: host_array(dim, each).astype(float) for dim, each in along.items()})
+
+    def _place(self, values: dict[str, np.ndarray]) -> None:
         cells = dict(zip(self.dims, np.meshgrid(*values.values(), indexing="ij"), strict=True))
-        self.positions: np.ndarray = np.stack([cells[dim].ravel() for dim in self.axes], 1)
-        lines = tuple(Line.of(dim, values[dim], dim in sphere[1:]) for dim in self.axes)
-        strides = tuple(math.prod(self.shape[self.dims.index(dim) + 1 :]) for dim in self.axes)
-        self._stencil = Stencil(lines, self.land.ravel(), strides)  # type: ignore[arg-type]
+        self.positions: np.ndarray = np.stack([cells[dim].ravel() for dim in self._dims_by_axis], 1)
+        on_sphere, named = self.sphere_radius is not None, zip(self.axes, self._dims_by_axis, strict=True)
+        lines = [Line.of(name, values[dim], on_sphere and i == 1) for i, (name, dim) in enumerate(named)]
+        if on_sphere:
+            lines[0] = lines[0].to_the_poles(lines[1].is_circle)
+        strides = tuple(math.prod(self.shape[self.dims.index(dim) + 1 :]) for dim in self._dims_by_axis)
+        self._stencil = Stencil(tuple(lines), self.land.ravel(), strides)  # type: ignore[arg-type]
+
+    def _labels(self, points: Any = None) -> Labels:
+        """For what is built on this grid, so that a run puts its state and its readings in the same order."""
+        rows = Axis(None, points.index) if hasattr(points, "columns") else None
+        named = rows is not None and not rows.is_row_numbers and rows.index.is_unique
+        return Labels(grid=self._space, points=Space((len(points),), (rows,)) if rows and named else None)
 
     def __repr__(self) -> str:
         return (
@@ -89,9 +111,9 @@ class Grid:
     def _columns(self, name: str, table: Any) -> list:
         found = []
         for i, dim in enumerate(self.axes):
-            role = list(_NAMES)[i] if self.sphere_radius and i < 2 else None
+            role = _ROLES[i] if self.sphere_radius and i < 2 else None
             matches = (
-                [dim] if dim in table.columns else [label for label in table.columns if role and _role(label) == role]
+                [dim] if dim in table.columns else [label for label in table.columns if role and role_of(label) == role]
             )
             if len(matches) != 1:
                 raise ValueError(
@@ -101,6 +123,7 @@ class Grid:
         return found
 
     def _points(self, points: Any) -> np.ndarray:
+        points = _as_table(points)
         array = host_array("points", points[self._columns("points", points)] if hasattr(points, "columns") else points)
         if array.ndim != 2 or array.shape[1] != len(self.axes):
             raise ValueError(f"`points`: got shape {array.shape}, expected rows of {self.axes}.")
@@ -111,7 +134,7 @@ class Grid:
             _, _, inside, at_sea = self._stencil.corners(points, np)
         kinds = {"outside the grid": ~inside, "on land": inside & ~at_sea}
         return ~(inside & at_sea), "; ".join(
-            f"{where}: {_listed(labels[bad])}" for where, bad in kinds.items() if bad.any()
+            f"{where}: {listed(labels[bad])}" for where, bad in kinds.items() if bad.any()
         )
 
     def h(self, points: Any, *, leaf: Any = None) -> Callable:
@@ -123,12 +146,12 @@ class Grid:
             leaf: the field's key, if the state is a dict.
         """
         if callable(points):
-            return PointValues(None, checks.function("points", points), self._stencil, leaf, self.shape)
-        array = self._points(points)
+            return PointValues(None, checks.function("points", points), self._stencil, leaf, self.shape, self._labels())
+        array = self._points(points := _as_table(points))
         bad, where = self._misplaced(array, points.index if hasattr(points, "columns") else np.arange(len(array)))
         if bad.any():
             raise ValueError(f"`points`, read as {self.axes}, are {where}. Leave them out.")
-        return PointValues(self._stencil.corners(array, np)[:2], None, None, leaf, self.shape)
+        return PointValues(self._stencil.corners(array, np)[:2], None, None, leaf, self.shape, self._labels(points))
 
     def localization(self, points: Any, half_width: Any, *, state: Any = None, **options: Any) -> Localization:
         """For observations at `points`, as in `h`. The other options are those of `Localization`.
@@ -140,20 +163,19 @@ class Grid:
         coords = (
             self.positions if state is None else jax.tree.map(lambda local: self.positions if local else None, state)
         )
-        return Localization(
-            coords,
-            points if callable(points) else self._points(points),
-            half_width,
-            sphere_radius=self.sphere_radius,
-            **options,
-        )
+        sensors = points if callable(points) else self._points(points := _as_table(points))
+        if hasattr(points, "columns"):
+            sensors = type(points)(sensors, points.index)
+        found = Localization(coords, sensors, half_width, sphere_radius=self.sphere_radius, **options)
+        return with_fields(found, _built_on=self._labels())
 
     def reports(
         self, table: Any, *, value: str = "value", time: str = "time", times: Any = None, extra: Sequence[str] = ()
     ) -> tuple[Any, dict[str, np.ndarray]]:
         """`ys` and `inputs` from a DataFrame of reports, with the positions in `inputs["where"]`.
 
-        Reports on land, outside the grid or outside the times are left out, with a warning that names their rows.
+        Reports on land, outside the grid or outside the times are left out, with a warning that names their rows. So
+        is one that repeats another's time, position, value and `extra`.
 
         Args:
             times: of the cycles; each report goes to the nearest. By default the reports' own, if evenly spaced.
@@ -165,24 +187,20 @@ class Grid:
         for name in (time, value, *extra):
             checks.choice("table's column", name, list(table.columns))
         table = table[table[value].notna()]
-        when = pandas.Index(table[time])
-        when = pandas.to_datetime(when, format="ISO8601") if when.inferred_type == "string" else when
-        cycles = (
-            when.dropna().unique().sort_values()
-            if times is None
-            else pandas.Index(getattr(times, "to_index", lambda: times)())
-        )
-        if times is None and len(steps := np.diff(cycles)) and steps.max() > 1.2 * steps.min():
-            warn("The reports' times are unevenly spaced, and each becomes one cycle. Give the cycles' `times=`.")
-        points, cycle = self._points(table), cycle_of(when, cycles)
+        (cycles, cycle), points = cycles_of(table[time], times), self._points(table)
+        numbers = np.column_stack([points, *(host_array(name, table[name]) for name in (value, *extra))])
+        repeated = pandas.DataFrame(numbers).assign(time=table[time].to_numpy()).duplicated().to_numpy()
         bad, where = self._misplaced(points, table.index)
-        if (cycle < 0).any():
-            where += f"{'; ' * bool(where)}outside the times: {_listed(table.index[cycle < 0])}"
-        if not (kept := ~bad & (cycle >= 0)).any():
+        others = {"outside the times": cycle < 0, "repeats of other reports": repeated & ~bad & (cycle >= 0)}
+        where = "; ".join(
+            filter(
+                None, [where, *(f"{why}: {listed(table.index[rows])}" for why, rows in others.items() if rows.any())]
+            )
+        )
+        if not (kept := ~bad & ~repeated & (cycle >= 0)).any():
             raise ValueError(f"`table`: no report is usable. The rows are {where or 'all empty'}.")
         if where:
             warn(f"{(~kept).sum()} of {len(kept)} reports were left out. The rows are {where}.")
-        numbers = np.column_stack([points, *(host_array(name, table[name]) for name in (value, *extra))])
         by_cycle, axes = padded(cycle[kept], numbers[kept], len(cycles)), len(self.axes)
         inputs = {"where": by_cycle[..., :axes]} | {name: by_cycle[..., axes + 1 + i] for i, name in enumerate(extra)}
         return pandas.DataFrame(by_cycle[..., axes], cycles.rename(time)), inputs
@@ -191,7 +209,7 @@ class Grid:
         """A number, or a DataArray on this grid in any order of dimensions and labels, as an array of `shape`."""
         if checks.is_traced(field):
             return field
-        array = align("field", host_array("field", field), axes_of(field), axes_of(self._field), "the Grid")
+        array = align("field", host_array("field", field), axes_of(field), self._space.axes, "the Grid")
         if array.shape not in ((), self.shape):
             raise ValueError(
                 f"Got a field of shape {array.shape}, expected a number or the Grid's shape, {self.shape}."
@@ -220,7 +238,7 @@ class Grid:
             points = np.column_stack([self.sphere_radius * on_unit_sphere(*points.T[:2]), points[:, 2:]])
             lengths = lengths.ravel()[np.array([0, 0, 0, 1])[: points.shape[1]]]
         scaled = jnp.asarray(points - points.mean(0), lengths.dtype) / lengths.reshape(1, -1)
-        return RandomField(std, scaled.reshape(*self.shape, -1))
+        return RandomField(std, scaled.reshape(*self.shape, -1), self._labels())
 
     def ensemble(
         self, members: int, *, mean: Any = 0.0, std: Any, length: Any, key: PRNGKeyArray
@@ -237,16 +255,20 @@ class Grid:
         """A result as a Dataset with the field's coordinates and units, or one field as a DataArray."""
         keep = {name: value for name, value in self._field.attrs.items() if name == "units"}
         coords = {
-            dim: (
-                dim,
-                self._field[dim].values,
-                {name: value for name, value in self._field[dim].attrs.items() if name != "bounds"},
-            )
-            for dim in self.dims
+            name: (each.dims, each.values, {key: value for key, value in each.attrs.items() if key != "bounds"})
+            for name, each in self._field.coords.items()
         }
         if not hasattr(result, "to_xarray") or hasattr(result, "iloc"):
             return require_xarray().DataArray(self.values(result), coords, self.dims, self._field.name, keep)
+        require_one_run("result", np.shape(result.status.code))
         state = result.mean if result.mean is not None else result.state.ensemble
+        spaces = leaf_spaces(state, labels_of(result))
+        if any(space and is_rearranged(space.axes, self._space.axes) for space in spaces.values()):
+            warn(
+                "`result` is from an ensemble that has the Grid's labels in another order, and keeps its own. If its h "
+                "came from this Grid, it read the wrong cells: give the members the Grid's order."
+            )
+            return result.to_xarray()
         fields = {name: leaf for name, leaf in leaf_names(state).items() if leaf.shape[1:] == self.shape}
         if not fields:
             raise ValueError(f"`result` has no field of the Grid's shape, {self.shape}.")

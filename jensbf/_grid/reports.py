@@ -4,15 +4,63 @@ from typing import Any
 
 import numpy as np
 
+from .._base.labels import Axis, times
+from .._base.labels.axes import axis_from
+from .._base.warnings import warn
 
-def cycle_of(when: Any, times: Any) -> np.ndarray:
-    """The nearest cycle to each report, or -1 if that lies more than half a step beyond the ends."""
-    if not (times.is_monotonic_increasing and times.is_unique):
+
+def _decoded(name: str, labels: Any) -> Axis:
+    """Named, so that whole numbers count as times."""
+    axis = axis_from(labels)
+    axis = Axis("time", axis.index, axis.attrs)
+    if (index := times.decoded(axis)) is None:
+        raise ValueError(f"{name}: expected numbers, dates, periods, durations or ISO 8601 text, such as 2024-01-31.")
+    return axis.at(index)
+
+
+def _edges(cycles: Any, step: times.Step | None) -> tuple[Any, Any]:
+    """Halfway to the cycles before the first and after the last, where another batch would have them."""
+    before, after = cycles[0], cycles[-1]
+    if step is not None:
+        back = (step[0], -step[1]) if step[0] != "alias" else ("alias", times.reversed_alias(step[1]))
+        before, after = times.continued(cycles[:1], back, 1)[0], times.continued(cycles, step, 1)[0]
+    elif len(cycles) > 1:
+        before, after = cycles[0] - (cycles[1] - cycles[0]), cycles[-1] + (cycles[-1] - cycles[-2])
+    return before + (cycles[0] - before) / 2, cycles[-1] + (after - cycles[-1]) / 2
+
+
+def cycles_of(column: Any, given: Any) -> tuple[Any, np.ndarray]:
+    """The cycles' times, and the nearest to each report or else -1. One that lies halfway goes to the later cycle."""
+    known = column.notna().to_numpy()
+    if not known.any():
+        raise ValueError("`table`: no report is usable, since none has both a value and a time.")
+    when = _decoded(f"`table`'s column {column.name!r}", column[known])
+    cycles = when.at(when.index.unique().sort_values()) if given is None else _decoded("`times`", given)
+    if not (cycles.index.is_monotonic_increasing and cycles.index.is_unique):
         raise ValueError("`times`: expected strictly increasing times, one for each cycle.")
-    if len(times) == 1:
-        return np.where(when == times[0], 0, -1)
-    inside = (when >= times[0] - (times[1] - times[0]) / 2) & (when <= times[-1] + (times[-1] - times[-2]) / 2)
-    return np.where(inside, times.get_indexer(when, method="nearest"), -1)
+    if (pair := times.comparable(when, cycles)) is None:
+        raise TypeError(
+            f"`times`: got {times.describe(cycles)}, expected the kind of `table`'s column {column.name!r}, "
+            f"{times.describe(when)}. Convert one of them."
+        )
+    (reported, wanted), found = pair, np.full(len(column), -1)
+    if given is None and len(wanted) > 2 and times.step_of(wanted) is None and _is_uneven(wanted):
+        warn("The reports' times are unevenly spaced, and each becomes one cycle. Give the cycles' `times=`.")
+    step = times.step_of(cycles.index) if times.kind_of(cycles.index) == times.kind_of(wanted) else None
+    if hasattr(wanted, "to_timestamp") or (step is None and len(wanted) == 1):
+        if not wanted.is_unique:
+            raise ValueError(f"`times`: several lie in one of the periods of `table`'s column {column.name!r}.")
+        found[known] = wanted.get_indexer(reported)
+    else:
+        first, last = _edges(cycles.index if step else wanted, step)
+        inside = np.asarray((reported >= first) & (reported < last))
+        found[known] = np.where(inside, wanted.get_indexer(reported, method="nearest"), -1)
+    return cycles.index, found
+
+
+def _is_uneven(index: Any) -> bool:
+    steps = np.diff(index.astype("int64") if hasattr(index, "to_timestamp") else index)
+    return steps.max() > 1.2 * steps.min()
 
 
 def padded(cycles: np.ndarray, columns: np.ndarray, count: int) -> np.ndarray:

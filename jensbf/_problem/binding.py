@@ -1,4 +1,4 @@
-"""Fitting a model to one run: its functions are traced afresh, and its noise levels matched to the data's labels."""
+"""Fitting a model to one run, for which its functions are traced afresh."""
 
 import contextlib
 import dataclasses
@@ -12,12 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base.arrays import leaf_paths
-from .._base.checks import is_traced
-from .._base.labels import Axes, align
+from .._base.data.arrays import leaf_paths
+from .._base.data.checks import is_traced
 from .._base.layout import Layout
-from .._base.tracing import Traced, template
-from .._base.user_functions import check_state, freeze
+from .._base.tracing.traced import Traced, template
+from .._base.tracing.user_functions import check_state, freeze
 from .dynamics import Dynamics, GaussianDynamics
 from .noise import plain_std
 from .observations import Likelihood, Observation
@@ -62,12 +61,8 @@ def cycle_template(inputs: tuple, dtype: Any, *, series: bool) -> tuple:
     )
 
 
-def _levels(module: Any, axes: Axes | None, whose: str, inputs: tuple, dtype: Any) -> dict[str, Any]:
+def _levels(module: Any, inputs: tuple, dtype: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {"_labels": ()}
-    for name, own in getattr(module, "_labels", ()):
-        own, wanted = ((own[0],) * 2, (axes or ()) * 2) if name == "cov" else (own, axes)
-        if np.ndim(getattr(module, name)) == len(own):
-            fields[name] = align(name, getattr(module, name), own, wanted, whose)
     for name in ("std", "cov", "scale"):
         if inputs and callable(level := getattr(module, name, None)):
             fields[name] = freeze(name, level, inputs=inputs, dtype=dtype)
@@ -105,12 +100,11 @@ def bind_dynamics(
     layout: Layout,
     inputs: tuple,
     key: PRNGKeyArray,
-    axes: Axes | None = None,
 ) -> tuple[Any, Layout]:
     """The traced dynamics, and the layout in which only the leaves that they keep whole are integers."""
     gaussian = isinstance(dynamics, GaussianDynamics)
     name, extra = ("step", ()) if gaussian else ("sample", (key,))
-    fields = _levels(dynamics, axes, "the ensemble", inputs, layout.dtype)
+    fields = _levels(dynamics, inputs, layout.dtype)
 
     if isinstance(dynamics, GaussianDynamics) and layout.has_integers:
         layout = layout.keeping(_silent_leaves(with_fields(dynamics, **fields), layout))
@@ -135,7 +129,7 @@ def integer_leaves(layout: Layout) -> str:
 
 
 def bind_observation(
-    observation: Observation, layout: Layout, inputs: tuple, y_shape: tuple[int, ...] | None, axes: Axes | None = None
+    observation: Observation, layout: Layout, inputs: tuple, y_shape: tuple[int, ...] | None
 ) -> tuple[Any, tuple[int, ...] | None]:
     """The traced observation, and the shape of h(x). A `Likelihood` has none, and takes that of y."""
     x, dtype = layout.template(), layout.dtype
@@ -149,4 +143,4 @@ def bind_observation(
     shape = h.results.shape if hasattr(h.results, "shape") else jax.eval_shape(jnp.asarray, h.results).shape
     if is_foreign(observation):
         return observation, shape
-    return with_fields(observation, h=h, **_levels(observation, axes, "the observations", inputs, dtype)), shape
+    return with_fields(observation, h=h, **_levels(observation, inputs, dtype)), shape

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import checks
-from .._base.compute import any_of_each, where_needed
-from .._base.draws import normal, split, stratified_normal
+from .._base.data import checks
+from .._base.kernels.compute import any_of_each, where_needed
+from .._base.kernels.draws import normal, split, stratified_normal
 from .._base.layout import Layout
-from .._base.user_functions import call_for_array, call_for_state
+from .._base.tracing.user_functions import call_for_array, call_for_state
 from .noise import Level, Noise, labels_of, std_or_cov
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from .._base.layout import Layout
-from .._base.user_functions import call_for_array
+from .._base.tracing.user_functions import call_for_array
 from .angles import unwrap, whole_turns
 from .noise import Noise
 from .observations import GaussianObservation, LaplaceObservation, Likelihood, Observation, StudentTObservation

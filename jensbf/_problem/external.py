@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base import checks
-from .._base.arrays import as_tree, floating_dtype, shapes
-from .._base.inputs import Exact, exact_form, unpack_bits
+from .._base.data import checks
+from .._base.data.arrays import as_tree, floating_dtype, shapes
+from .._base.data.inputs import Exact, exact_form, unpack_bits
 
 
 class _Row(np.ndarray):

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 
-from .._base import checks
+from .._base.data import checks
 from .dynamics import Dynamics, GaussianDynamics
 from .observations import AbstractAdditiveObservation, Likelihood, Observation
 

@@ -10,13 +10,14 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._base import checks, linalg
-from .._base.arrays import as_array, is_array_like
-from .._base.compute import divide, matmul, where_needed
-from .._base.host import host_array
+from .._base.data import checks
+from .._base.data.arrays import as_array, is_array_like, without_datasets
+from .._base.data.host import host_array
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul, where_needed
 from .._base.labels import axes_of, order_of
 from .._base.layout import Layout
-from .._base.user_functions import call
+from .._base.tracing.user_functions import call
 from .random_field import is_field
 
 # Arrays, a function of the cycle's inputs, or None.
@@ -37,7 +38,7 @@ def scale_setting(name: str, value: Any, *, zero_allowed: bool) -> Level:
             raise TypeError(f"`{name}`: got a random field, which serves as model noise only.")
         return leaf if is_field(leaf) else checks.number(name, as_array(name, leaf), scalar=False, **bound)
 
-    return jax.tree.map(check, value, is_leaf=lambda node: is_field(node) or is_array_like(node))
+    return jax.tree.map(check, without_datasets(value), is_leaf=lambda node: is_field(node) or is_array_like(node))
 
 
 def plain_std(std: Level) -> Level:
@@ -89,8 +90,14 @@ def at_cycle(name: str, level: Level, inputs: tuple, *, zero_allowed: bool) -> A
 
 
 def labels_of(**levels: Any) -> tuple:
-    """The axes of those levels that are pandas or xarray objects, to be matched to the data's later."""
-    return tuple((name, axes) for name, level in levels.items() if (axes := axes_of(level)))
+    """The axes of those levels' leaves that are pandas or xarray objects, to be matched to the run's later."""
+    return tuple(
+        (name + jax.tree_util.keystr(path), axes)
+        for name, level in levels.items()
+        if not callable(level)
+        for path, leaf in jax.tree.leaves_with_path(without_datasets(level), is_leaf=is_array_like)
+        if (axes := axes_of(leaf))
+    )
 
 
 def _semidefinite_root(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import checks
-from .._base.draws import normal
-from .._base.host import host_array
+from .._base.data import checks
+from .._base.data.host import host_array
+from .._base.kernels.draws import normal
 from .noise import Level, at_cycle, labels_of, scale_setting, std_or_cov
 
 

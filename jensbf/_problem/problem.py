@@ -6,6 +6,7 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from .._base.labels import Labels
 from .observations import Observation
 
 
@@ -24,6 +25,7 @@ class Problem:
     dynamics: Any = None
     inputs: tuple = ()
     state_structure: Any = None
+    _labels: Labels = dataclasses.field(default=Labels(), repr=False)
 
     @property
     def state_size(self) -> int:

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.compute import map_blocks, matmul
-from .._base.draws import normal, split
+from .._base.kernels.compute import map_blocks, matmul
+from .._base.kernels.draws import normal, split
+from .._base.labels import Labels
 
 _WAVES, _VALUES_PER_BLOCK = 256, 2**20
 
@@ -17,6 +18,7 @@ class RandomField(eqx.Module):
 
     std: Float[Array, "*shape"]
     points: Float[Array, "*shape axes"]
+    _built_on: Labels | None = eqx.field(static=True, default=None, repr=False)
 
     def correlation(self) -> Float[Array, "cells cells"]:
         points = self.points.reshape(-1, self.points.shape[-1])

@@ -19,7 +19,15 @@ from jaxtyping import PyTree
 
 FORMAT_VERSION = 3
 _HEAD = "state.npz"
-_OPTIONAL = ("['diagnostics']", ".memory", "._history", "['predicted_std']", "['noise_std']", "['_correlation']")
+_OPTIONAL = (
+    "['diagnostics']",
+    ".memory",
+    "._history",
+    "._carried",
+    "['predicted_std']",
+    "['noise_std']",
+    "['_correlation']",
+)
 _KEPT = "It was left as it is. Give another path, or delete it to start afresh."
 
 
@@ -122,7 +130,7 @@ class Checkpoint:
                 raise self.error(
                     f"has format {header['format']}, and this release reads up to {FORMAT_VERSION}", "Upgrade jensbf."
                 )
-            self._chunks, self._chain, *_ = (header[name] for name in ("chunks", "chain", "cycles", "data", "settings"))
+            self._chunks, self._chain, *_ = (header[name] for name in ("chunks", "chain", "cycles", "settings"))
         except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise self.error(f"is damaged: {_HEAD} has no valid header") from error
         self.header = header
@@ -150,12 +158,18 @@ class Checkpoint:
 
         return jax.tree.unflatten(jax.tree.structure(like), map(leaf_for, wanted, wanted.values()))
 
-    def load(self, state: PyTree, row: PyTree) -> tuple[PyTree, list[PyTree]]:
-        """The stored state and each chunk's outputs, in the structure of a fresh state and of one cycle's outputs."""
-        chunks, chain = [], ""
+    def load(self, state: PyTree, row: PyTree, padded: bool) -> tuple[PyTree, list[PyTree]]:
+        """The stored state and each chunk's outputs, in the structure of a fresh state and of one cycle's outputs.
+
+        If `padded`, earlier chunks may have had fewer slots for readings.
+        """
+        chunks, chain, wanted = [], "", _by_path(row)
         for index in range(self._chunks):
             arrays, checksum = self._read(self._chunk_path(index))
             arrays.pop("allow_pickle", None)
+            arrays = (
+                {name: _with_slots(array, wanted.get(name)) for name, array in arrays.items()} if padded else arrays
+            )
             chain, rows = _extend(chain, checksum), len(next(iter(arrays.values()), ()))
             unknown = jax.tree.map(
                 lambda leaf, rows=rows: np.broadcast_to(
@@ -180,6 +194,16 @@ class Checkpoint:
         header = header | {"format": FORMAT_VERSION, "chunks": self._chunks, "chain": self._chain}
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         _write(self.folder / _HEAD, {"header": text} | _by_path(state))
+
+
+def _with_slots(array: np.ndarray, row: Any) -> np.ndarray:
+    fewer = (
+        row is not None
+        and array.ndim == 2 == row.ndim + 1
+        and array.shape[1] < row.shape[0]
+        and array.dtype.kind == "f"
+    )
+    return np.pad(array, ((0, 0), (0, row.shape[0] - array.shape[1])), constant_values=np.nan) if fewer else array
 
 
 def _extend(chain: str, checksum: str) -> str:

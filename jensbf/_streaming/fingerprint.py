@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.checks import is_key
+from .._base.data.checks import is_key
 from .._driver.prepare import Setup
 from .._problem.model import Model
 
@@ -46,19 +46,36 @@ def _canonical(array: np.ndarray) -> bytes:
 
 
 class DataDigest:
-    """A running digest of observations and inputs, cycle by cycle, so that it does not depend on the chunks."""
+    """A running digest of observations and inputs, cycle by cycle, so that it does not depend on the chunks.
+
+    It takes each value with its place, so it is the same for whole numbers as for floats, and for any padding with NaN.
+    """
 
     def __init__(self) -> None:
         self._hashers: list[Any] = []
+        self._rows = 0
 
     def update(self, chunk: PyTree) -> None:
         leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(chunk)]
         self._hashers = self._hashers or [hashlib.sha256() for _ in leaves]
         for hasher, leaf in zip(self._hashers, leaves, strict=True):
-            hasher.update(_canonical(leaf))
+            hasher.update(self._bytes(leaf))
+        self._rows += len(leaves[0])
+
+    def _bytes(self, leaf: np.ndarray) -> bytes:
+        values = leaf.reshape(len(leaf), -1).astype("<f8")
+        rows, columns = np.nonzero(~np.isnan(values))
+        return np.stack([self._rows + rows, columns, values[rows, columns] + 0.0], 1).tobytes()
 
     def value(self) -> str:
         return hashlib.sha256(b"".join(hasher.digest() for hasher in self._hashers)).hexdigest()
+
+
+class EarlierDataDigest(DataDigest):
+    """As formats 1 and 2 took it."""
+
+    def _bytes(self, leaf: np.ndarray) -> bytes:
+        return _canonical(leaf)
 
 
 def sketch(array: np.ndarray) -> dict[str, list]:

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.arrays import cast
-from .._base.tracing import fresh_jit
+from .._base.tracing.traced import cast, fresh_jit
 from .._driver.cycle import Cycle
 from .._driver.prepare import Setup
 from .._problem.dynamics import Transition

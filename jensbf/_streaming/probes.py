@@ -15,8 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import cast
-from .._base.tracing import outline, run_traced, trace
+from .._base.tracing.traced import cast, outline, run_traced, trace
 from .._base.warnings import warn
 from .._driver.cycle import Cycle
 from .._driver.prepare import Setup

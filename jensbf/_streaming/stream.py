@@ -10,25 +10,29 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.devices import entry_point, place
-from .._base.inputs import check_narrowing, pack
+from .._base.data import checks
+from .._base.data.inputs import check_narrowing, pack
+from .._base.kernels.devices import entry_point, place
+from .._base.labels import Labels, order_of
+from .._base.labels.times import text_of
 from .._base.progress import progress_bar
 from .._base.status import report
-from .._base.tracing import template
+from .._base.tracing.traced import template
 from .._base.warnings import warn
 from .._driver import loop, sensors
 from .._driver.assimilate import ending
 from .._driver.prepare import Setup, prepare_run
-from .._driver.result import SUMMARIES, Result, State
+from .._driver.result import SUMMARIES, Result
 from .._driver.series import shape_observations
+from .._driver.start import check_follows, fitted_memory, read_start
+from .._driver.state import RECENT, State, clock_in, labelled
 from .._problem.binding import inputs_read
 from .._problem.model import Model
 from ..filters import AbstractFilter
 from . import format1, probes
 from .checkpoint import Checkpoint
 from .chunks import Source
-from .fingerprint import DataDigest
+from .fingerprint import DataDigest, EarlierDataDigest
 
 _OVERRIDE = "It was left as it is. Give another path, or pass `force_resume=True` if you know it to be this run."
 
@@ -42,10 +46,18 @@ class _Run:
         self.progress, self.data = self.setup.progress, self.setup.data
         self.done, self.digest, self.warned = 0, DataDigest(), False
         self.outputs: list[dict] = []
+        self.first, self.padded = first, False
+
+    def prepared(self, chunk: tuple) -> Setup:
+        return self.prepare(ys=chunk[0], inputs=chunk[1], labels=self.source.labels)
 
     def set_up(self, chunk: tuple) -> None:
-        self.setup = self.prepare(ys=chunk[0], inputs=chunk[1], labels=self.source.labels)
+        self.setup = self.prepared(chunk)
         self.seal()
+
+    def go_on_from(self, state: State) -> None:
+        memory = fitted_memory(state.memory, self.setup.progress.state.memory)
+        self.progress = dataclasses.replace(self.progress, state=dataclasses.replace(state, memory=memory))
 
     def seal(self) -> None:
         self.step = loop.sealed(self.setup.cycle, self.setup.progress, template(self.setup.data, 1))
@@ -61,6 +73,7 @@ class _Run:
         inputs, before = pack(chunk[1]), self.data[1]
         if template(inputs, 1) != template(first_inputs, 1):
             self.set_up((ys, chunk[1]))  # An iterator's inputs have changed type, as from 0 to 0.5.
+            self.go_on_from(self.progress.state)
         elif self.done and not self.warned:
             joined = jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), before, inputs)
             self.warned = check_narrowing(joined, self.reads, layout.dtype, series=True)
@@ -88,29 +101,79 @@ class _Run:
         self.progress, outputs = loop.run(self.step, self.progress, self.data, self.setup.problem.mesh)
         self.outputs.append(jax.device_get(self.kept(outputs)))
 
-    def header(self) -> dict:
-        return {"cycles": self.done, "data": self.digest.value()}
+    def save(self, store: Checkpoint, identity: dict) -> None:
+        self.note_data()
+        skipped = max(self.done - RECENT, 0)
+        labels = self.setup.labels.having(time=self.source.time(skipped, self.done))
+        header = {
+            "cycles": self.done,
+            "values": self.digest.value(),
+            "shapes": [leaf.shape[1:] for leaf in jax.tree.leaves(self.first)],
+            "padded": self.padded,
+            "labels": labels.to_json(),
+        }
+        store.append(
+            labelled(self.progress.state, self.setup.start, labels, skipped), self.outputs[-1], header | identity
+        )
 
-    def resume(self, store: Checkpoint, header: dict, size: int, difference: str | None, force: bool) -> None:
+    def as_stored(self, header: dict) -> Setup:
+        """The run as it was set up before a later cycle needed more slots for its readings."""
+        leaves, structure = jax.tree.flatten(self.first)
+        shapes = header.get("shapes", ())
+        if len(shapes) != len(leaves) or len(leaves) == 1 or not shapes[0] < list(leaves[0].shape[1:]):
+            return self.setup
+        try:
+            cut = [leaf[(slice(None), *map(slice, shape))] for leaf, shape in zip(leaves, shapes, strict=True)]
+            return self.prepared(jax.tree.unflatten(structure, cut))
+        except (TypeError, ValueError, IndexError):  # Its h has a fixed size, so it is another run.
+            return self.setup
+
+    def _differing_data(self, store: Checkpoint, header: dict, size: int) -> str | None:
         """Read past the cycles that the checkpoint covers, and check that they are the same."""
-        cycles = header["cycles"]
-        while self.done < cycles and (force or not difference):
+        cycles, earlier = header["cycles"], EarlierDataDigest()
+        while self.done < cycles:
             if not self.take(min(size, cycles - self.done)):
                 raise store.error(f"covers {cycles} cycles, but the data has only {self.done}; give it from its start")
             self.note_data()
-        if not difference and self.digest.value() != header["data"]:
-            difference = f"its data differs within the first {cycles} cycles"
-        if difference and not force:
-            raise store.error(f"is from another run: {difference}", _OVERRIDE)
-        state, self.outputs = store.load(self.progress.state, self.row())
+            if "values" not in header:
+                earlier.update((self.data[0], self.data[1][:1]))
+        same = self.digest.value() == header["values"] if "values" in header else earlier.value() == header.get("data")
+        return None if same else f"its data differs within the first {cycles} cycles"
+
+    def _differing_time(self, state: State) -> str | None:
+        clock, time = clock_in(state), self.source.time(self.done - 1, self.done)
+        if clock is None or clock.behind or time.index is None or time.is_row_numbers:
+            return None
+        last = clock.last.at(clock.last.index[-1:])
+        if order_of(time, last, time=True) is not None:
+            return None
+        return f"its last time is {text_of(last.index[0])}, and that row of `ys` has {text_of(time.index[0])}"
+
+    def resume(self, store: Checkpoint, model: Model, identity: dict, size: int, force: bool) -> None:
+        header: Any = store.header
+        then = self.as_stored(header)
+        self.padded = header.get("padded", False) or then is not self.setup
+        if header["format"] == 1:
+            difference = format1.difference(header, then, model)
+        else:
+            difference = probes.difference(header, identity if then is self.setup else probes.identity(then, model))
+
+        def refuse_if(difference: str | None) -> None:
+            if difference and not force:
+                raise store.error(f"is from another run: {difference}", _OVERRIDE)
+
+        refuse_if(difference)
+        refuse_if(in_data := self._differing_data(store, header, size))
+        state, self.outputs = store.load((then if self.padded else self.setup).progress.state, self.row(), self.padded)
+        refuse_if(difference := difference or in_data or self._differing_time(state))
         if difference:
             warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
         if (mesh := self.setup.problem.mesh) is not None:
             split = place(state.ensemble, mesh, self.setup.cycle.analyzer.filter.split_axis)
             state = dataclasses.replace(state, ensemble=split)
         # Format 2 kept its doubts in the header.
-        state = dataclasses.replace(state, _history=state._history.including(**header.get("doubts", {})))
-        self.progress = loop.on_device(dataclasses.replace(self.progress, state=state))
+        self.go_on_from(dataclasses.replace(state, _history=state._history.including(**header.get("doubts", {}))))
+        self.progress = loop.on_device(self.progress)
 
 
 @entry_point
@@ -150,38 +213,37 @@ def stream(
         raise TypeError("`stream` runs a Python loop, so it cannot be traced. Under `jit` or `vmap` use `assimilate`.")
     size, names = checks.count("chunk", chunk), [keep] if isinstance(keep, str) else keep
     keep = tuple(checks.choice("keep", name, (*SUMMARIES, "quantiles")) for name in names)
-    source = Source(ys, inputs)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    stored = (store.header or {}).get("labels") if store else None
+    ensemble, labels = read_start("ensemble", ensemble, filter, model, stored=stored and Labels.from_json(stored))
+    source = Source(ys, inputs, labels)
     first = source.take(size)
     if first is None:
         raise ValueError("`ys`: got an empty iterator, expected at least one cycle.")
     source.put_back(first)
+    check_follows("ys", labels.having(time=source.time(0, source.total or len(first[0]))), ensemble)
     options: dict[str, Any] = {"key": key, "constrain": constrain, "mesh": mesh, "quantiles": quantiles, "save": save}
     run = _Run(functools.partial(prepare_run, filter, model, ensemble=ensemble, **options), source, first, keep)
     loop.require_room(run.row(), source.total or 1, on_host=True)
 
-    store, identity = None, {}
-    if checkpoint is not None:
+    identity = {}
+    if store is not None:
         if run.setup.problem.mesh is not None and run.setup.problem.mesh.is_multi_process:
             raise ValueError("`checkpoint`: got a mesh that spans processes, expected one within this process.")
-        store, identity = Checkpoint(checkpoint), probes.identity(run.setup, model)
-        if (header := store.header) is not None:
-            old = header["format"] == 1
-            difference = format1.difference(header, run.setup, model) if old else probes.difference(header, identity)
-            run.resume(store, header, size, difference, force_resume)
+        identity = probes.identity(run.setup, model)
+        if store.header is not None:
+            run.resume(store, model, identity, size, force_resume)
 
     with progress_bar(progress, total=source.total, initial=run.done, unit="cycle") as bar:
         while not run.progress.status.code.item() and run.take(size):
             run.advance()
             if store is not None and not run.progress.status.code.item():
-                run.note_data()
-                store.append(run.progress.state, run.outputs[-1], run.header() | identity)
+                run.save(store, identity)
             bar.update(len(run.data[0]))
 
     joined = jax.tree.map(lambda *parts: np.concatenate(parts), *run.outputs) if run.outputs else {}
-    labels = source.labels
-    if labels is not None and labels.time is not None:
-        labels = labels.at(labels.time[: run.done])
+    setup = run.setup._replace(labels=run.setup.labels.having(time=source.time(0, run.done)))
     chunk_start = run.setup.progress.state.cycle + (run.done - len(run.data[0]))
     absent: dict[str, Any] = dict.fromkeys((*SUMMARIES, "saved"))
-    result = Result(**(absent | joined), **ending(run.setup, run.progress, run.data, chunk_start), _labels=labels)
+    result = Result(**(absent | joined), **ending(setup, run.progress, run.data, chunk_start))
     return report(result.status, result, throw)

@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_state, cast
-from .._base.draws import normal
-from .._base.inputs import check_cycle_axis, prepare_inputs, read_inputs
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.data.inputs import check_cycle_axis, prepare_inputs, read_inputs
+from .._base.data.states import read_state
+from .._base.kernels.draws import normal
+from .._base.labels import Labels
 from .._base.layout import Layout
-from .._base.tracing import fresh_jit
+from .._base.tracing.traced import cast, fresh_jit
 from .._driver.free import bind_free
 from .._driver.simulate import simulate
 from .._problem.binding import cycle_template, with_fields
 from .._problem.dynamics import Transition
+from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
 from .._problem.noise import scale_setting
 
@@ -68,8 +71,14 @@ class Experiment(eqx.Module):
     ):
         checks.instance("model", model, Model, "a jensbf.Model")
         checks.instance("truth_model", truth_model, (Model, type(None)), "a jensbf.Model")
-        self.model, self.truth_model = model, truth_model
+        x0, labels = read_state("x0", x0, Labels().with_model(model, truth_model))
         self.x0 = as_state("x0", x0, integers=True, land=True)
+        self.model = _in_order(model, labels, x0)
+        self.truth_model = None if truth_model is None else _in_order(truth_model, labels, x0)
+        spread, centre = (
+            each if each is None or callable(each) else read_state(name, each, labels)[0]
+            for name, each in (("spread", spread), ("centre", centre))
+        )
         self.cycles, self.members = checks.count("cycles", cycles), checks.count("members", members, 2)
         self.burn_in, self.spin_up = (
             checks.count("burn_in", burn_in, 0),
@@ -82,14 +91,14 @@ class Experiment(eqx.Module):
         self.spacing = None if spacing is None else checks.count("spacing", spacing)
         if spacing is not None and centre is not None:
             raise ValueError("Got both `centre=` and `spacing=`, expected at most one way to draw the members.")
-        self.inputs = read_inputs(inputs, None, series=True)
+        self.inputs = read_inputs(inputs, labels, series=True)[0]
         check_cycle_axis(self.inputs, self.cycles)
 
     def draw(self, key: PRNGKeyArray, *, members: int | None = None) -> tuple[PyTree, Array, PyTree]:
         """One trial: (truth, ys, ensemble). The truth and ys do not depend on `members`."""
         members = self.members if members is None else checks.count("members", members, 2)
         start_key, truth_key = jax.random.split(checks.random_key(key))
-        first = jax.tree.map(lambda leaf: leaf[0], prepare_inputs(self.inputs, self.cycles))
+        first = jax.tree.map(lambda leaf: leaf[0], prepare_inputs(self.inputs, self.cycles, Labels())[0])
         layout = self._layout(first, start_key).with_land(self.x0)
         start, ensemble_key, background = _start(with_fields(self, inputs=None), first, layout, start_key)
         truth, ys = simulate(self.truth_model or self.model, start, self.cycles, key=truth_key, inputs=self.inputs)
@@ -104,6 +113,12 @@ class Experiment(eqx.Module):
             return layout.real
         layout = layout.keeping(layout.zero_leaves("spread", self.spread))
         return bind_free(self.model.dynamics, layout, cycle_template(inputs, layout.dtype, series=False), key)[1]
+
+
+def _in_order(model: Model, labels: Labels, x0: PyTree) -> Model:
+    """The trials' states are plain arrays, so the model's labelled noise is matched to `x0` here."""
+    observation = observation_in_order(model.observation, labels)[0]
+    return with_fields(model, dynamics=dynamics_in_order(model.dynamics, labels, x0, 0), observation=observation)
 
 
 @eqx.filter_jit

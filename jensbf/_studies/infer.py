@@ -9,11 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_state
-from .._base.devices import entry_point, line_mesh
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.data.states import read_state
 from .._base.doubts import MESSAGES
-from .._base.draws import stream_key
+from .._base.kernels.devices import entry_point, line_mesh
+from .._base.kernels.draws import stream_key
+from .._base.labels import Labels
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.warnings import warn
@@ -144,6 +146,7 @@ def infer(
     build, log_prior = checks.function("build", build), checks.function("log_prior", log_prior)
     key, max_moves = stream_key(checks.random_key(key), b"post"), checks.count("max_moves", max_moves)
     batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
+    draws, labels = read_state("draws", draws, Labels(), lead="members")
     draws = as_state("draws", draws, members=True, integers=True)
     if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(draws)):
         raise TypeError("`draws`: got integers, expected real parameters. Draw a real number, and round it in `build`.")
@@ -151,7 +154,7 @@ def infer(
     scorer = Scorer(run, build, log_prior, draws, key, line_mesh(mesh), batch_size)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     population = _first_population(scorer, key)
-    names = [name for name, free in zip(named_columns(draws), scorer.free, strict=True) if free]
+    names = [name for name, free in zip(named_columns(draws, labels), scorer.free, strict=True) if free]
     doubts = _prior_mismatch(scorer, population.points, names, rng)
 
     stages: list[tuple] = []
@@ -194,6 +197,7 @@ def infer(
         acceptance,
         scorer.runs,
         tuple(doubts),
+        labels,
     )
 
 

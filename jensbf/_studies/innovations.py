@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base import checks
+from .._base.data import checks
+from .._base.labels import align, axes_of, reorder, time_first
+from .._base.tables import markdown
 from .._driver.estimates import Smoothed
-from .._driver.result import Result
+from .._driver.naming import require_one_run
+from .._driver.result import Result, labels_of
 from .noise_factor import fit_noise, root_mean_square
-from .tables import markdown
 
 _SHOWN = 12
 _SLOTS = "A column is a sensor only if sensors keep their slots in a row. For moving ones, give `sensors=`."
@@ -73,6 +75,11 @@ def _sensor_numbers(result: Result, sensors: Any, cycles: np.ndarray, columns: n
     shape = np.shape(result.innovation)  # type: ignore[arg-type]
     if sensors is None:
         return np.arange(np.prod(shape[1:], dtype=int)) if result.components is None else result.components, columns
+    if axes := axes_of(sensors):
+        labels = labels_of(result)
+        sensors, axes = time_first("sensors", np.asarray(sensors), axes, labels.time.name)
+        sensors = reorder("sensors", sensors, 0, axes[0], labels.time, "`ys`", time=True)
+        sensors = align("sensors", sensors, axes[1:], labels.sensor_axes, "`ys`", skipped=1)
     if np.shape(sensors) != shape:
         raise ValueError(f"`sensors`: got shape {np.shape(sensors)}, expected a name for each reading, {shape}.")
     names = np.asarray(sensors).reshape(shape[0], -1)[cycles, columns]
@@ -105,7 +112,8 @@ def check_innovations(result: Result | Smoothed, *, burn_in: int = 0, sensors: A
     """
     result = result.filtered if isinstance(result, Smoothed) else result
     checks.instance("result", result, Result, "what `assimilate`, `stream` or `smooth` returned")
-    if result.standardised_innovation is None or np.ndim(result.status.code):
+    require_one_run("result", np.shape(result.status.code))
+    if result.standardised_innovation is None:
         raise ValueError(
             "`result`: expected one run of `assimilate` or `stream` with innovations, which a Likelihood lacks."
         )

@@ -11,11 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .._base.arrays import as_tree
-from .._base.devices import keep_split, place, shard_map
+from .._base.data.arrays import as_tree
+from .._base.kernels.devices import keep_split, place, shard_map
 from .._base.layout import Layout
-from .._base.tracing import outline, run_traced, trace
-from .._base.user_functions import call, call_for_array
+from .._base.tracing.traced import outline, run_traced, trace
+from .._base.tracing.user_functions import call, call_for_array
 from .._driver.result import Result
 from .._problem.model import Model
 from .moves import Population

@@ -6,17 +6,24 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from .._driver.xarray import FORMAT_VERSION, leaf_names, require_xarray
-from .tables import markdown
+from .._base.labels import Labels, Space
+from .._base.tables import markdown, number
+from .._driver.naming import leaf_names, leaf_spaces, place_name
+from .._driver.xarray import FORMAT_VERSION, coordinate_of, require_xarray
 
 
-def named_columns(draws: PyTree) -> dict[str, np.ndarray]:
-    """One series of draws for each number, under names such as rates[2]."""
+def named_columns(draws: PyTree, labels: Labels) -> dict[str, np.ndarray]:
+    """One series of draws for each number, under names such as rates[2], or its labels."""
+    spaces = leaf_spaces(draws, labels)
     return {
-        (name or "parameter") + (str(list(index)) if index else ""): leaf[(slice(None), *index)]
+        place_name(name or ("" if _is_named(spaces[name]) else "parameter"), leaf.shape[1:], spaces[name], flat): column
         for name, leaf in leaf_names(draws).items()
-        for index in np.ndindex(leaf.shape[1:])
+        for flat, column in enumerate(leaf.reshape(len(leaf), -1).T)
     }
+
+
+def _is_named(space: Space | None) -> bool:
+    return space is not None and any(axis.index is not None and not axis.is_row_numbers for axis in space.axes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +49,7 @@ class Posterior:
     acceptance: np.ndarray
     runs: int
     warnings: tuple[str, ...]
+    _labels: Labels = Labels()
 
     @property
     def trusted(self) -> bool:
@@ -49,12 +57,10 @@ class Posterior:
 
     def __repr__(self) -> str:
         table = [["parameter", "mean", "std", "2.5%", "50%", "97.5%"]]
-        for name, values in named_columns(self.draws).items():
+        for name, values in named_columns(self.draws, self._labels).items():
             values = values.astype(float)
             figures = [values.mean(), values.std(ddof=1), *np.quantile(values, [0.025, 0.5, 0.975])]
-            # Enough digits to show the spread of a parameter that is far from 0.
-            digits = int(np.clip(np.log10(1 + abs(figures[0]) / (figures[1] or np.inf)) + 3, 3, 9))
-            table.append([name, *(f"{figure:.{3 if i == 1 else digits}g}" for i, figure in enumerate(figures))])
+            table.append([name, *(number(each, 0 if i == 1 else figures[1]) for i, each in enumerate(figures))])
         summary = (
             f"log-evidence {self.log_evidence:.2f}, from {len(self.log_likelihood)} draws, "
             f"{len(self.powers)} stages and "
@@ -77,6 +83,11 @@ class Posterior:
             "likelihood_std": self.likelihood_std,
             "warnings": " ".join(self.warnings),
         }
-        return require_xarray().Dataset(
-            variables, {"chain": [0], "draw": np.arange(len(self.log_likelihood))}, attributes
-        )
+        coordinates = {"chain": [0], "draw": np.arange(len(self.log_likelihood))} | {
+            dim: coordinate_of(dim, axis)
+            for name, space in leaf_spaces(self.draws, self._labels).items()
+            if space is not None
+            for dim, axis in zip(variables[name or "parameter"][0][2:], space.axes, strict=True)
+            if axis.index is not None
+        }
+        return require_xarray().Dataset(variables, coordinates, attributes)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .tables import markdown
+from .._base.tables import markdown
 
 
 def half_interval(values: np.ndarray) -> np.ndarray:

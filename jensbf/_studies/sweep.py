@@ -14,12 +14,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import metrics
-from .._base import checks
-from .._base.devices import entry_point, keep_split, line_mesh, place, shard_map
+from .._base.data import checks
+from .._base.data.narrowing import TOO_COARSE
+from .._base.kernels.devices import entry_point, keep_split, line_mesh, place, shard_map
 from .._base.layout import Layout
-from .._base.narrowing import TOO_COARSE
 from .._base.progress import progress_bar
-from .._base.tracing import run_traced, trace
+from .._base.tracing.traced import run_traced, trace
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._problem.model import Model

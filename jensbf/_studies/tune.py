@@ -11,19 +11,21 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .. import metrics
-from .._base import checks, linalg
-from .._base.arrays import as_state
-from .._base.compute import divide, matmul
-from .._base.devices import entry_point
-from .._base.host import host_array
-from .._base.labels import axes_of, reorder, time_first
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.data.states import read_state
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul
+from .._base.kernels.devices import entry_point
 from .._base.layout import Layout
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError, Status, doubts_of
-from .._base.tracing import Traced, run_traced, trace
+from .._base.tables import markdown, numbers_or_shapes
+from .._base.tracing.traced import Traced, run_traced, trace
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._driver.series import read_series
+from .._driver.start import read_start
 from .._problem.model import Model
 from ..filters import AbstractFilter
 from . import settings as _settings
@@ -47,6 +49,15 @@ class Fit(eqx.Module):
     values: dict[str, Array]
     losses: Float[Array, "steps"]
     diverged: Array
+
+    @numbers_or_shapes
+    def __repr__(self) -> str:
+        rows = [
+            [name, " ".join(np.array2string(np.asarray(value), precision=4, threshold=12).split())]
+            for name, value in self.values.items()
+        ]
+        summary = f"loss {self.losses[0]:.5g} to {self.losses[-1]:.5g} in {len(self.losses)} steps"
+        return f"{markdown([['setting', 'fitted'], *rows])}\n\n{summary}; {int(self.diverged.sum())} probes diverged"
 
 
 class _Search(eqx.Module):
@@ -194,15 +205,11 @@ def tune(
     names = [fit] if isinstance(fit, str) else list(fit)
     search = _search(filter, model, names, [signed] if isinstance(signed, str) else signed)
     steps, pairs, key = checks.count("steps", steps), checks.count("pairs", pairs), checks.random_key(key)
-    series, labels = read_series(ys)
+    series, labels = read_series(ys, read_start("ensemble", ensemble, filter, model)[1])
     if checks.count("burn_in", burn_in, 0) >= len(series):
         raise ValueError(f"`burn_in`: got {burn_in}, expected fewer than the {len(series)} cycles.")
     if truth is not None:
-        own = axes_of(truth)
-        if own and labels:
-            truth, own = time_first("truth", host_array("truth", truth), own, labels.axes[0].name)
-            truth = reorder("truth", truth, 0, own[0], labels.axes[0], "`ys`")
-        truth = as_state("truth", truth, land=True)
+        truth = as_state("truth", read_state("truth", truth, labels, lead="time")[0], land=True)
     run = functools.partial(assimilate, ys=ys, ensemble=ensemble, inputs=inputs, constrain=constrain, throw=False)
     probe = None
     import optax

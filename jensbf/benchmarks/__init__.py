@@ -6,7 +6,7 @@ print(jb.benchmarks.get("l96_sparse").run(["LETKF", "HybridBridge"], trials=5, k
 import inspect
 from collections.abc import Callable
 
-from .._base import checks
+from .._base.data import checks
 from . import _field, _ocean, _paper
 from ._benchmark import Benchmark, Tuned
 from ._device_check import DeviceCheck, check_device

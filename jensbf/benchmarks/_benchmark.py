@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base import checks
+from .._base.data import checks
 from .._studies import settings as _settings
 from .._studies.experiment import Experiment
 from .._studies.scores import Scores

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .. import filters
-from .._base import checks
+from .._base.data import checks
+from .._base.tables import markdown
 from .._base.warnings import ReliabilityWarning
 from .._driver.assimilate import assimilate
 from .._problem.dynamics import GaussianDynamics
 from .._problem.model import Model
 from .._problem.observations import GaussianObservation
-from .._studies.tables import markdown
 from ._benchmark import identity, ring
 
 _CYCLES = 10

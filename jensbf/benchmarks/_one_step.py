@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.compute import matmul
+from .._base.kernels.compute import matmul
 from .._problem.observations import GaussianObservation
 from ._benchmark import identity
 

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import checks
-from .._base.arrays import as_state
-from .._base.compute import map_blocks
-from .._base.draws import normal
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.kernels.compute import map_blocks
+from .._base.kernels.draws import normal
 from .._base.status import raise_if_failed, status_of
-from .._base.tracing import fresh_jit
-from .._base.user_functions import call_for_array
+from .._base.tracing.traced import fresh_jit
+from .._base.tracing.user_functions import call_for_array
 
 _DRAWS_PER_BLOCK = 2**18
 

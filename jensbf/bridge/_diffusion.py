@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base import linalg
-from .._base.compute import divide, matmul
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul
 from ._frame import Frame
 from ._shape import finest_detail, pearson_gap, shape_of
 

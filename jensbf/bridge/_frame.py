@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base import linalg
-from .._base.compute import divide, matmul, where_needed
-from .._base.draws import stored_normal
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul, where_needed
+from .._base.kernels.draws import stored_normal
 
 # A direction whose spread is within this many roundings of its values is a constant.
 _ROUNDINGS = 4

@@ -15,12 +15,11 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import weights
-from .._base import checks
-from .._base.arrays import cast
-from .._base.compute import centre
-from .._base.draws import normal, stream_key
+from .._base.data import checks
+from .._base.kernels.compute import centre
+from .._base.kernels.draws import normal, stream_key
 from .._base.layout import Layout
-from .._base.tracing import fresh_jit
+from .._base.tracing.traced import cast, fresh_jit
 from ._point import endpoint_mean
 from ._sample import time_and_points, weighted_data
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.devices import AXIS
-from .._base.draws import normal
+from .._base.kernels.devices import AXIS
+from .._base.kernels.draws import normal
 from ._softmax import log_total, softmax_mean
 
 # Larger fused loops spill registers and take minutes to compile.

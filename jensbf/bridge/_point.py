@@ -22,11 +22,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import weights
-from .._base import checks
-from .._base.arrays import as_tree
-from .._base.compute import divide, map_blocks, matmul, pad_rows, where_needed
-from .._base.devices import map_rows
-from .._base.draws import fold_in, normal, split, stored_normal
+from .._base.data import checks
+from .._base.data.arrays import as_tree
+from .._base.kernels.compute import divide, map_blocks, matmul, pad_rows, where_needed
+from .._base.kernels.devices import map_rows
+from .._base.kernels.draws import fold_in, normal, split, stored_normal
 from .._base.layout import Layout
 from ._diffusion import Diffusion, kernel_width
 from ._frame import Frame, frame_of, standardised

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_array, as_state, cast
-from .._base.compute import centre, matmul
+from .._base.data import checks
+from .._base.data.arrays import as_array, as_state
+from .._base.kernels.compute import centre, matmul
 from .._base.layout import Layout
+from .._base.tracing.traced import cast
 from ._point import PointBridge, Word, shaped
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base import linalg
-from .._base.compute import centre, divide, matmul
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, divide, matmul
 
 # In radians for each standard deviation.
 _FREQUENCIES = 1.6 ** np.arange(1, 12)

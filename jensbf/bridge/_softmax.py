@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .._base.compute import polynomial
+from .._base.kernels.compute import polynomial
 
 # The minimax polynomial of 2ˣ on [0, 1], highest power first. Its relative error is 2.6e-6.
 _POWER_OF_TWO = (0.013534168, 0.052011461, 0.241442757, 0.693003834, 1.000002593)

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import checks
-from .._base.arrays import as_state
-from .._base.compute import divide, matmul
+from .._base.data import checks
+from .._base.data.arrays import as_state
+from .._base.kernels.compute import divide, matmul
 from ._sample import as_log_weights
 
 _LARGEST_EXPONENT = 25.0

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.doubts import Strain
 from .._base.layout import Layout
-from .._base.user_functions import constrained
+from .._base.tracing.user_functions import constrained
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem

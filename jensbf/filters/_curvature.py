@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.compute import any_of_each, centre, where_needed
+from .._base.kernels.compute import any_of_each, centre, where_needed
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation

@@ -6,9 +6,9 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
-from .._base import checks
-from .._base.compute import centre
-from .._base.draws import stored_normal
+from .._base.data import checks
+from .._base.kernels.compute import centre
+from .._base.kernels.draws import stored_normal
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import weights
-from .._base import checks
+from .._base.data import checks
 from .._base.doubts import Strain
-from .._base.draws import split
+from .._base.kernels.draws import split
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
-from .._base import checks, memory
-from .._base.compute import centre, matmul
-from .._base.draws import normal, split
+from .._base import memory
+from .._base.data import checks
+from .._base.kernels.compute import centre, matmul
+from .._base.kernels.draws import normal, split
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
 from ..localization import Localization

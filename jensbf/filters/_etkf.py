@@ -6,8 +6,8 @@ import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
-from .._base import checks
-from .._base.compute import centre
+from .._base.data import checks
+from .._base.kernels.compute import centre
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem

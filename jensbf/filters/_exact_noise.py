@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.compute import any_of_each, centre, where_needed
+from .._base.kernels.compute import any_of_each, centre, where_needed
 from .._problem.dynamics import Transition
 from ..kalman._moments import can_hold, with_covariance
 

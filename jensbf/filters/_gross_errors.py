@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import checks
+from .._base.data import checks
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
 from ..bridge._point import Word

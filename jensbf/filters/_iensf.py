@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import kalman
-from .._base import checks, linalg, memory
-from .._base.compute import centre, matmul, where_needed
-from .._base.draws import fold_in, normal
+from .._base import memory
+from .._base.data import checks
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, matmul, where_needed
+from .._base.kernels.draws import fold_in, normal
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import kalman
-from .._base import checks
-from .._base.compute import centre, divide, matmul, where_needed
+from .._base.data import checks
+from .._base.kernels.compute import centre, divide, matmul, where_needed
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation, Observation
 from ..bridge._frame import frame_of

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman, weights
-from .._base import checks
-from .._base.compute import centre
-from .._base.devices import shard_map
+from .._base.data import checks
+from .._base.kernels.compute import centre
+from .._base.kernels.devices import shard_map
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .. import kalman, weights
-from .._base import checks, memory
-from .._base.compute import centre, matmul
-from .._base.draws import split, stored_normal
+from .._base import memory
+from .._base.data import checks
+from .._base.kernels.compute import centre, matmul
+from .._base.kernels.draws import split, stored_normal
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive

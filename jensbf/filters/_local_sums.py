@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import kalman
-from .._base.compute import matmul
+from .._base.kernels.compute import matmul
 from .._problem.evidence import Evidence
 from ..kalman._algebra import last_given_others
 from ..localization import Localization

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import weights
-from .._base import checks, linalg
-from .._base.compute import divide, matmul, where_needed
-from .._base.draws import normal, split
+from .._base.data import checks
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul, where_needed
+from .._base.kernels.draws import normal, split
 from .._base.layout import Layout
 from .._problem.evidence import Evidence
 from .._problem.noise import scale_setting

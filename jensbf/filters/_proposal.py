@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import checks, linalg
-from .._base.compute import matmul
-from .._base.draws import normal
-from .._base.user_functions import call_for_array, call_for_state
+from .._base.data import checks
+from .._base.kernels import linalg
+from .._base.kernels.compute import matmul
+from .._base.kernels.draws import normal
+from .._base.tracing.user_functions import call_for_array, call_for_state
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 

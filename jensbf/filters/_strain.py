@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .. import kalman, weights
-from .._base.compute import any_of_each, centre, divide, where_needed
 from .._base.doubts import Strain
+from .._base.kernels.compute import any_of_each, centre, divide, where_needed
 from .._problem.evidence import Evidence
 from ..kalman._algebra import freedom
 from ..kalman._moments import can_hold

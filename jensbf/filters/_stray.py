@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import kalman, weights
-from .._base.compute import any_of_each, centre, divide, matmul, where_needed
 from .._base.doubts import Strain
-from .._base.draws import one_uniform, stream_key
+from .._base.kernels.compute import any_of_each, centre, divide, matmul, where_needed
+from .._base.kernels.draws import one_uniform, stream_key
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
 from ..bridge._frame import frame_of

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import linalg
-from .._base.compute import centre, divide, matmul, where_needed
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, divide, matmul, where_needed
 from .._problem.evidence import Evidence
 
 # Squaring S loses this many units in the last place. Beyond it, the SVD of S itself takes over.

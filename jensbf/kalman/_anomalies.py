@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base import linalg
-from .._base.compute import centre, divide, matmul
-from .._base.draws import stored_normal
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, divide, matmul
+from .._base.kernels.draws import stored_normal
 
 
 def _frame(columns: Float[Array, "members rank"]) -> Float[Array, "members rank"]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import linalg
-from .._base.compute import divide, matmul
+from .._base.kernels import linalg
+from .._base.kernels.compute import divide, matmul
 
 # Ridges to choose from, relative to the largest eigenvalue.
 _RIDGES = 10.0 ** np.arange(-9, 3.1, 0.5)

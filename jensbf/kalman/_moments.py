@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base import linalg
-from .._base.compute import centre, divide, matmul
+from .._base.kernels import linalg
+from .._base.kernels.compute import centre, divide, matmul
 from ._anomalies import basis
 
 # Of an image's variance. Above it, the map is curved.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._base import memory
-from .._base.host import host_array
+from .._base.data.host import host_array
+from .._base.labels import axes_of, order_of, role_of
 
 _SAMPLED, _BYTES_PER_ENTRY, _WORTH_THREADS = 500, 32, 10_000
 
@@ -19,6 +20,27 @@ def as_coordinates(name: str, coords: Any) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"`{name}`: got NaN or infinite positions, expected finite ones.")
     return array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1)
+
+
+def column_order(name: str, coords: Any, like: Any, on_sphere: bool) -> Any:
+    """Named columns as latitude, longitude and the rest on a sphere, or else in the order of `like`'s."""
+    own, wanted = ((axes_of(each) or (None,))[1:][-1:] for each in (coords, like))
+    if not own or own[0].index is None:
+        return coords
+    array, roles = host_array(name, coords), [role_of(label) for label in own[0].index]
+    if on_sphere and (roles.count("latitude") == 1 or roles.count("longitude") == 1):
+        # If only one of the two is named, the first other column is its partner.
+        others = iter(i for i, role in enumerate(roles) if role is None)
+        first = [roles.index(role) if role in roles else next(others, 0) for role in ("latitude", "longitude")]
+        return array.take([*first, *others], -1)
+    if wanted and not on_sphere and (order := order_of(own[0], wanted[0])) is not None:
+        return array.take(order, -1)
+    return array
+
+
+def is_code(longitudes: Any) -> Any:
+    """Whether these stand for "missing", as -999 does. A drifter's may rightly go round the globe a time or two."""
+    return abs(longitudes) > 900
 
 
 def on_unit_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
@@ -59,13 +81,17 @@ class Geometry:
         return cls(axes, period, radius, tuple(stretch[radius is not None :].tolist()))
 
     def valid(self, coords: np.ndarray) -> np.ndarray:
-        return np.isfinite(coords).all(1) & (self.radius is None or np.abs(coords[:, 0]) <= 90)
+        return np.isfinite(coords).all(1) & (
+            self.radius is None or (np.abs(coords[:, 0]) <= 90) & ~is_code(coords[:, 1])
+        )
 
     def check(self, name: str, coords: np.ndarray) -> None:
         if coords.shape[1] != self.axes:
             raise ValueError(f"`{name}`: got {coords.shape[1]} axes, expected {self.axes} as in `state_coords`.")
         if self.radius is not None and len(beyond := np.flatnonzero(np.abs(coords[:, 0]) > 90)):
             raise ValueError(f"`{name}`: got latitude {coords[beyond[0], 0]:g}, expected -90 to 90, before longitude.")
+        if self.radius is not None and len(codes := np.flatnonzero(is_code(coords[:, 1]))):
+            raise ValueError(f"`{name}`: got longitude {coords[codes[0], 1]:g}, which looks like a missing-value code.")
 
     @property
     def _box(self) -> np.ndarray | None:

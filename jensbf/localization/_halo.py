@@ -7,7 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Int, PyTree
 
-from .._base.devices import AXIS
+from .._base.kernels.devices import AXIS
 
 
 class Halo(eqx.Module):

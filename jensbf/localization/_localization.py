@@ -12,15 +12,17 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base import checks
-from .._base.arrays import is_array_like
-from .._base.compute import map_blocks, pad_rows
-from .._base.devices import shard_map
-from .._base.user_functions import call_for_array, freeze
+from .._base.data import checks
+from .._base.data.arrays import is_array_like
+from .._base.kernels.compute import map_blocks, pad_rows
+from .._base.kernels.devices import shard_map
+from .._base.labels import Labels
+from .._base.tracing.user_functions import call_for_array, freeze
 from .._problem.binding import with_fields
 from .._problem.problem import Problem
-from ._geometry import Geometry, as_coordinates
+from ._geometry import Geometry, as_coordinates, column_order, is_code
 from ._halo import Halo
+from ._labels import check_state_order, labels_of_rows, sensor_order
 from ._moving import EARLIER, Search, needs_local_likelihood
 from ._taper import gaspari_cohn
 
@@ -44,6 +46,7 @@ class Localization(eqx.Module):
             sphere with a vertical axis, (horizontal, vertical).
         period: of the domain: one number, or one for each axis with None where it does not wrap.
         sphere_radius: if given, positions are (latitude, longitude) in degrees, and maybe a height or depth.
+            Columns with such names may come in any order.
             Distances are along great circles in this radius's units (6371 for the Earth in km).
         max_half_width: build the lists for this width, so that `half_width` can be traced, tuned or changed
             up to it without recompiling. Widths by axis must keep its proportions.
@@ -72,6 +75,9 @@ class Localization(eqx.Module):
     # Once prepared: each leaf's size and whether it is global, and the devices if the sensors move.
     _leaves: tuple[tuple[int, bool], ...] = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
+    # Until then: the labels of the positions' rows, as a state's and the sensors', and the Grid that gave them.
+    _rows: Labels | None = eqx.field(static=True, default=None, repr=False)
+    _built_on: Labels | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(
         self,
@@ -105,8 +111,14 @@ class Localization(eqx.Module):
         self.sphere_radius = (
             None if sphere_radius is None else float(checks.number("sphere_radius", sphere_radius, above=0))
         )
+        like = next(iter(jax.tree.leaves(state_coords, is_leaf=is_array_like)), None)
+
+        def read(name: str, coords: Any) -> np.ndarray:
+            return as_coordinates(name, column_order(name, coords, like, sphere_radius is not None))
+
+        self._rows, self._built_on = labels_of_rows(state_coords, obs_coords), None
         self.state_coords = jax.tree.map(
-            lambda leaf: None if leaf is None else as_coordinates("state_coords", leaf), state_coords, is_leaf=_is_place
+            lambda leaf: None if leaf is None else read("state_coords", leaf), state_coords, is_leaf=_is_place
         )
         state, reach = self._positions(), 2 * float(widths.flat[0])
         geometry = self._geometry = Geometry.of(state.shape[1], self.period, self.sphere_radius, widths)
@@ -119,7 +131,7 @@ class Localization(eqx.Module):
             )
             self.indices = self.distances = self._earlier = None  # type: ignore[assignment]
             return
-        obs = self.obs_coords = as_coordinates("obs_coords", obs_coords)
+        obs = self.obs_coords = read("obs_coords", obs_coords)
         geometry.check("obs_coords", obs)
         self._search, points = None, geometry.embed(state)
         self.indices, self.distances = _arrays(
@@ -150,9 +162,12 @@ class Localization(eqx.Module):
         """Check the sizes, and plan the exchange of observations if there are devices."""
         if self._leaves:
             return self
-        fitted = with_fields(self, _leaves=self._match_leaves(problem))
+        fitted = with_fields(self, _leaves=self._match_leaves(problem), _rows=None, _built_on=None)
+        check_state_order(self._rows, problem._labels)
         if self._search is not None:
             return fitted._prepare_moving(problem)
+        if (order := sensor_order(self._rows, problem._labels)) is not None:
+            return self._for_sensors(order).prepare(problem)
         if len(self.obs_coords) != problem.obs_size:
             raise ValueError(
                 f"`obs_coords`: got {len(self.obs_coords)} positions, expected {problem.obs_size}, "
@@ -167,6 +182,22 @@ class Localization(eqx.Module):
             Halo(np.asarray(lists), problem.obs_size, problem.mesh) for lists in (fitted.indices, self._earlier[0])
         )
         return with_fields(fitted, _halo=halo, _earlier=(*self._earlier[:2], among))
+
+    def _for_sensors(self, order: np.ndarray) -> "Localization":
+        """With the observations in this order."""
+        if checks.is_traced((self.obs_coords, self._built_for)):
+            inverse = jnp.asarray(np.argsort(order), jnp.int32)
+            lists = {
+                "indices": inverse[self.indices],
+                "_earlier": (inverse[self._earlier[0]][order], self._earlier[1][order], None),
+            }
+        else:
+            obs, reach = np.asarray(self.obs_coords)[order], 4 * float(np.ravel(self._built_for)[0])
+            lists = {
+                "indices": _arrays((np.argsort(order).astype(np.int32)[np.asarray(self.indices)], obs))[0],
+                "_earlier": (*_arrays(self._geometry.earlier_neighbours(obs, reach, EARLIER)), None),
+            }
+        return with_fields(self, obs_coords=self.obs_coords[order], _rows=None, **lists)
 
     def _match_leaves(self, problem: Problem) -> tuple[tuple[int, bool], ...]:
         leaves, structure = jax.tree.flatten(self.state_coords, is_leaf=lambda node: node is None)
@@ -224,7 +255,9 @@ class Localization(eqx.Module):
         """With one cycle's lists; whether one overflowed; and whether an observation has no valid position."""
         assert self._search is not None
         positions = self._sensors(inputs)
-        valid = jnp.isfinite(positions).all(1) & (self.sphere_radius is None or jnp.abs(positions[:, 0]) <= 90)
+        valid = jnp.isfinite(positions).all(1) & (
+            self.sphere_radius is None or (jnp.abs(positions[:, 0]) <= 90) & ~is_code(positions[:, 1])
+        )
         indices, distances, *earlier, overflow = self._search.lists(jnp.where(observed[:, None], positions, jnp.nan))
         located = with_fields(self._with_lists(indices, distances), _earlier=(*earlier, None))
         return located, overflow, (observed & ~valid).any()
@@ -237,7 +270,7 @@ class Localization(eqx.Module):
             self.state_coords, self.obs_coords, factor * np.asarray(self._built_for, float), period=self.period,
             sphere_radius=self.sphere_radius, max_neighbours=most,
         )  # fmt: skip
-        return built.following(self, factor)
+        return with_fields(built, _rows=self._rows).following(self, factor)
 
     def following(self, narrow: "Localization", factor: float) -> "Localization":
         """A widened localization, after the half-width of the `narrow` one has changed."""

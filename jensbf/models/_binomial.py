@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base import checks
-from .._base.compute import any_in_batch, flat_elementwise, where_needed
-from .._base.draws import uniform
+from .._base.data import checks
+from .._base.kernels.compute import any_in_batch, flat_elementwise, where_needed
+from .._base.kernels.draws import uniform
 
 # A count with this mean exceeds the number of terms less than once in 10⁸ draws.
 _MEAN_PER_PART, _TERMS = 20.0, 50

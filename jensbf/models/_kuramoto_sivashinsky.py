@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import checks
+from .._base.data import checks
 from ._ode import floating
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import checks
+from .._base.data import checks
 from ._ode import AbstractODE
 
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._base import checks
-from .._base.arrays import as_tree, floating_dtype, shapes
+from .._base.data import checks
+from .._base.data.arrays import as_tree, floating_dtype, shapes
 
 
 def _along(x: PyTree, length: Array, slope: PyTree) -> PyTree:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base import checks
-from .._base.compute import matmul
+from .._base.data import checks
+from .._base.kernels.compute import matmul
 from ._ode import floating
 
 Field = Float[Array, "y x"]

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base import checks
+from .._base.data import checks
 from ._ode import AbstractODE, floating
 
 

@@ -8,11 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base import checks
-from .._base.arrays import as_tree
-from .._base.host import host_array
+from .._base.data import checks
+from .._base.data.host import host_array
+from .._base.data.states import read_state
+from .._base.labels import Labels
 from .._studies.posterior import Posterior, named_columns
-from ._style import axes_for, colour, finish
+from ._style import as_written, axes_for, colour, finish
 
 
 def cloud(
@@ -28,7 +29,7 @@ def cloud(
         x, y = np.meshgrid(*np.linspace(points.min(0) - margin, points.max(0) + margin, 150).T)
         logs = np.asarray(log_density(np.stack([x.ravel(), y.ravel()], 1))).reshape(x.shape)
         ax.contour(x, y, np.exp(logs - logs.max()), [0.02, 0.2, 0.6], colors="black", linewidths=0.6, zorder=3)
-    return finish(ax, "$x_1$", "$x_2$")
+    return finish(ax, *(map(str, ensemble.columns) if hasattr(ensemble, "columns") else ("$x_1$", "$x_2$")))
 
 
 def paths(
@@ -51,8 +52,13 @@ def pairs(posterior: Any, *, names: Sequence[str] | None = None, truth: Any = No
         names: those to show, as its table prints them.
         truth: values to mark, shaped like one draw.
     """
-    columns = named_columns(as_tree("posterior", posterior.draws if isinstance(posterior, Posterior) else posterior))
-    marks = {} if truth is None else named_columns(jax.tree.map(lambda leaf: leaf[None], as_tree("truth", truth)))
+    if isinstance(posterior, Posterior):
+        draws, labels = posterior.draws, posterior._labels
+    else:
+        draws, labels = read_state("posterior", posterior, Labels(), lead="members")
+    columns, marks = named_columns(draws, labels), {}
+    if truth is not None:
+        marks = named_columns(jax.tree.map(lambda leaf: leaf[None], read_state("truth", truth, labels)[0]), labels)
     names = list(columns) if names is None else [checks.choice("names", name, list(columns)) for name in names]
     if not 0 < len(names) <= 12:
         raise ValueError(f"`names`: got {len(names)} parameters, expected 1 to 12. Pick some.")
@@ -78,4 +84,5 @@ def pairs(posterior: Any, *, names: Sequence[str] | None = None, truth: Any = No
         ax.locator_params(nbins=3)
         ax.tick_params(labelsize="small", left=column < row, labelleft=column == 0 < row)
         ax.set(xlabel=across if row == len(names) - 1 else "", ylabel=up if column == 0 < row else "")
+        as_written(ax.xaxis.label, ax.yaxis.label)
     return grid

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .. import metrics
-from .._base.host import host_array
+from .._base.data.host import host_array
 from .._studies.scores import Scores, half_interval
 from ._style import axes_for, colour, finish
 

@@ -1,10 +1,12 @@
 """Colours and axes that all figures share."""
 
+import re
 import zlib
 from typing import Any
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
+from matplotlib.category import StrCategoryLocator
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 _COLOURS = {
@@ -22,6 +24,7 @@ _COLOURS = {
     "IEnSF": "#222222",
     "LocalParticleFilter": "#e7298a",
 }
+_MATHEMATICS = re.compile(r"[^$]*(\$(?=[^$]*[\\^_])[^$\s)][^$%#]*(?<![\s(_^])\$[^$]*)+")
 _OTHER_COLOURS = ("#393b79", "#637939", "#843c39", "#7b4173", "#17616e", "#ad494a", "#5254a3")
 
 
@@ -36,10 +39,19 @@ def axes_for(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
+def as_written(*texts: Any) -> None:
+    """Dollar signs are no mathematics, unless there is a backslash, or a sub- or superscript, between two of them."""
+    for text in texts:
+        text.set_parse_math(bool(_MATHEMATICS.fullmatch(text.get_text())))
+
+
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    ax.set(xlabel=xlabel, ylabel=ax.get_ylabel() or ylabel)
+    ax.set(xlabel=xlabel, ylabel=ax.get_ylabel() or str(ylabel))
     if isinstance(locator := ax.xaxis.get_major_locator(), AutoDateLocator):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=locator.tz))
+    as_written(
+        ax.xaxis.label, ax.yaxis.label, *(ax.get_xticklabels() if isinstance(locator, StrCategoryLocator) else ())
+    )
     if ax.get_legend_handles_labels()[1]:
-        ax.legend(fontsize="small")
+        as_written(*ax.legend(fontsize="small").get_texts())
     return ax

@@ -1,19 +1,25 @@
 """One coordinate over time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base import checks
-from .._base.arrays import as_tree
-from .._base.host import host_array
-from .._base.labels import Axis
+from .._base.data import checks
+from .._base.data.arrays import as_tree
+from .._base.data.host import host_array
+from .._base.data.states import read_state
+from .._base.labels import Axis, Space, axes_of, order_of, time_first, times
+from .._base.labels.axes import axis_from
+from .._base.labels.matching import listed
+from .._base.warnings import warn
 from .._driver.estimates import Estimate, Smoothed
-from .._driver.result import Result
-from .._driver.xarray import leaf_names
+from .._driver.naming import leaf_names, leaf_spaces, place_name, require_one_run
+from .._driver.result import Result, labels_of
 from ._style import axes_for, colour, finish
+from ._time import positions
 
 # The label, the line's style and the colour of each kind of estimate.
 _KINDS = {
@@ -33,35 +39,84 @@ def _column(name: str, series: Any, leaf: str | None, coordinate: int, leading: 
     return flat[..., coordinate]
 
 
-def _continued(time: Any, count: int) -> Any:
-    """The next labels of an evenly spaced index."""
-    if hasattr(time, "to_timestamp"):
-        return time[-1:].repeat(count) + np.arange(1, count + 1)
-    if frequency := getattr(time, "freq", None) or getattr(time, "inferred_freq", None):
-        import pandas
+def _place(space: Space | None, coordinate: Any) -> int | None:
+    """The flat index of a label, or of a dict with one for each dimension."""
+    if space is None or any(axis.index is None for axis in space.axes):
+        return None
+    wanted = [coordinate.get(axis.title) for axis in space.axes] if isinstance(coordinate, dict) else [coordinate]
+    if len(wanted) != len(space.axes) or any(label is None for label in wanted):
+        return None
+    pairs = zip(space.axes, wanted, strict=True)
+    found: list[Any] = [
+        order_of(axis, dataclasses.replace(axis_from([label]), name="label"), among_more=True) for axis, label in pairs
+    ]
+    return None if any(each is None for each in found) else int(np.ravel_multi_index(found, space.shape)[0])
 
-        return pandas.date_range(time[-1], periods=count + 1, freq=frequency, name=time.name)[1:]
-    steps = np.diff(np.asarray(time))
-    if not len(steps) or np.abs(steps - steps[-1]).max() * 1000 > abs(steps[-1]):
-        raise ValueError("`after`: its times are uneven, so they cannot be continued. Give the forecast's `time=`.")
-    return np.asarray(time)[-1] + steps[-1] * np.arange(1, count + 1)
+
+def _chosen(result: Any, leaf: str | None, coordinate: Any) -> tuple[str | None, int, str]:
+    """The leaf, the position within it or within the whole state, and its name."""
+    labels, leaves = labels_of(result), leaf_names(result.mean)
+    if leaf is not None and list(leaves) == [""]:
+        raise ValueError(f"`leaf`: got {leaf!r}, but the state is one array. Use `coordinate=`.")
+    spaces = leaf_spaces(result.mean, labels)
+    searched = list(leaves) if leaf is None else [checks.choice("leaf", leaf, list(leaves))]
+    if not hasattr(coordinate, "__index__"):
+        places = {name: at for name in searched if (at := _place(spaces[name], coordinate)) is not None}
+        places |= {name: 0 for name in searched if name == coordinate and leaves[name].ndim == 1}
+        if len(places) != 1:
+            axes = [axis for name in searched if (space := spaces[name]) for axis in space.axes]
+            known = "; ".join(listed(axis.index) for axis in axes if axis.index is not None)
+            raise ValueError(
+                f"`coordinate`: got {coordinate!r}, expected a position or one of the state's labels, which are the "
+                f"ensemble's: {known or 'it had none'}." + " Several leaves have it, so give `leaf=`." * bool(places)
+            )
+        ((name, coordinate),) = places.items()
+        leaf = name or None
+    name = leaf or ""
+    if (
+        name not in leaves
+        or (not name and spaces[name] is None)
+        or not -leaves[name][0].size <= coordinate < leaves[name][0].size
+    ):
+        return leaf, int(coordinate), f"coordinate {coordinate}"
+    own = place_name(name, leaves[name].shape[1:], spaces[name], int(coordinate) % leaves[name][0].size)
+    return leaf, int(coordinate), f"coordinate {own}" if own.isdigit() or not own else own
 
 
-def _times(result: Any, time: Any, after: Any, count: int) -> tuple[Any, str]:
-    time = result.time if time is None else time
-    name = getattr(getattr(after, "time", None) if time is None else time, "name", None)
-    if time is None and getattr(after, "time", None) is not None:
-        time = _continued(after.time, count)
-    if time is None:
-        first = (
-            int(getattr(result, "first_cycle", 0))
-            if after is None
-            else len(after.log_likelihood if isinstance(after, Result) else after.ess)
+def _times(result: Any, time: Any, after: Any, count: int) -> Axis:
+    axis = labels_of(result).time if time is None else axis_from(time)
+    if axis.index is None and after is not None and (earlier := labels_of(after).time).index is not None:
+        index = times.decoded(dataclasses.replace(earlier, name="time"))
+        if index is None or (step := times.step_of(index, 2)) is None:
+            raise ValueError("`after`: its times are uneven, so they cannot be continued. Give the forecast's `time=`.")
+        axis = earlier.at(times.continued(index, step, count))
+    if axis.index is not None and len(axis.index) != count:
+        raise ValueError(f"`time`: got {len(axis.index)} labels, expected one for each of {count} cycles.")
+    return axis
+
+
+def _cycles(ax: Axes, result: Any, after: Any, count: int) -> np.ndarray:
+    if ax.xaxis.have_units() or ax.get_xlabel().endswith(" calendar)"):
+        raise ValueError(
+            "These axes show dates, and the result has no times. Give them by `time=`. A forecast continues only "
+            "evenly spaced ones by itself."
         )
-        return first + np.arange(count), "cycle"
-    if len(time) != count:
-        raise ValueError(f"`time`: got {len(time)} labels, expected one for each of {count} cycles.")
-    return time.to_timestamp() if hasattr(time, "to_timestamp") else time, name or "time"
+    earlier = None if after is None else after.log_likelihood if isinstance(after, Result) else after.ess
+    return (int(getattr(result, "first_cycle", 0)) if earlier is None else len(earlier)) + np.arange(count)
+
+
+def _observed(observations: Any, name: str) -> tuple[np.ndarray, Axis | None, Any]:
+    """One series with its times and its name. From a table, it is the column that has the coordinate's name."""
+    values, axes = host_array("observations", observations), axes_of(observations)
+    if not axes:
+        return values, None, None
+    values, axes = time_first("observations", values, axes)
+    own = getattr(observations, "name", None) if values.ndim == 1 else None
+    if values.ndim == 2 and axes[1].index is not None:
+        columns = [place_name("", values.shape[1:], Space((), axes[1:]), i) for i in range(values.shape[1])]
+        found = [i for i, column in enumerate(columns) if name == column or name.endswith(f"[{column}]")]
+        values, own = (values[:, found], None) if found else (values, axes[1].index[0] or None)
+    return values, None if axes[0].index is None or axes[0].is_row_numbers else axes[0], own
 
 
 def _bands(result: Any, leaf: str | None, coordinate: int) -> tuple[np.ndarray, list[tuple], str]:
@@ -84,7 +139,7 @@ def tracks(
     result: Result | Estimate,
     *,
     leaf: str | None = None,
-    coordinate: int = 0,
+    coordinate: Any = 0,
     transform: Callable | None = None,
     truth: Any = None,
     observations: Any = None,
@@ -100,29 +155,37 @@ def tracks(
 
     Args:
         leaf: by name, for a PyTree state. `coordinate` then counts within it.
+        coordinate: a position, a label of the state such as a station's name, or a dict of labels by dimension.
         transform: a monotonic function for the line, the bands and the truth, such as `numpy.exp`.
-        observations: one series, in the units drawn. A pandas Series brings its own times and name.
+        observations: one series, in the units drawn, or a table that has the coordinate's name for a column. Labelled
+            ones bring their own times.
         time: by default the result's own labels.
-        after: for a forecast, the result that it continues, and whose times it extends.
+        after: for a forecast without times, the result that it continues, and whose times it extends.
     """
-    centre, bands, band_name = _bands(result, leaf, coordinate)
-    if leaf is not None and list(leaf_names(result.mean)) == [""]:
-        raise ValueError(f"`leaf`: got {leaf!r}, but the state is one array. Use `coordinate=`.")
-    ax, (time, xlabel), shown = axes_for(ax), _times(result, time, after, len(centre)), transform or np.asarray
+    checks.instance("result", result, (Result, Estimate), "what `assimilate`, `smooth` or `predict` returned")
+    require_one_run("result", np.shape(result.status.code))
+    leaf, coordinate, own_name = _chosen(result, leaf, coordinate)
+    (centre, bands, band_name), shown = _bands(result, leaf, coordinate), transform or np.asarray
+    ax, axis = axes_for(ax), _times(result, time, after, len(centre))
+    time, xlabel = (_cycles(ax, result, after, len(centre)), "cycle") if axis.index is None else positions(ax, axis)
+    ax.set_xlabel(xlabel)
     name, dashes, shade = next(style for kind, style in _KINDS.items() if isinstance(result, kind))
     if label != "analysis":
         name, shade = label, colour(label)
     if observations is not None:
-        own_time: Any = getattr(observations, "index", None)
-        values = host_array("observations", observations)
-        dated = hasattr(own_time, "is_unique") and xlabel != "cycle" and not Axis(None, own_time).is_row_numbers
-        when = (own_time.to_timestamp() if hasattr(own_time, "to_timestamp") else own_time) if dated else time
+        values, own_time, series_name = _observed(observations, own_name)
+        own_space = leaf_spaces(result.mean, labels_of(result)).get(leaf or "")
+        if isinstance(series_name, str) and _place(own_space, series_name) not in (None, coordinate):
+            warn(f"`observations` are those of {series_name!r}, and the coordinate that is drawn is {own_name!r}.")
+        when = time if own_time is None or axis.index is None else positions(ax, own_time)[0]
+        own_name = series_name or own_name
         if values.size != len(when):
             raise ValueError(f"`observations`: got shape {values.shape}, expected one series of {len(when)} values.")
         ax.plot(
             when, values.ravel(), ".", color="0.3", markersize=3 if len(when) > 50 else 6, label="observed", zorder=4
         )
     if truth is not None:
+        truth = read_state("truth", truth, labels_of(result).having(time=axis), lead="time")[0]
         ax.plot(
             time,
             shown(_column("truth", truth, leaf, coordinate)),
@@ -135,5 +198,4 @@ def tracks(
     for low, high in bands:
         ax.fill_between(time, shown(low), shown(high), color=shade, alpha=0.2, linewidth=0)
     ax.plot(time, shown(centre), dashes, color=shade, linewidth=1.3, label=name + band_name)
-    own_name = leaf and (leaf if leaf_names(result.mean)[leaf].ndim == 1 else f"{leaf}[{coordinate}]")
-    return finish(ax, xlabel, getattr(observations, "name", None) or own_name or f"coordinate {coordinate}")
+    return finish(ax, xlabel, own_name)

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jensbf._base.compute import any_of_each, running_total, stored, where_needed
+from jensbf._base.kernels.compute import any_of_each, running_total, stored, where_needed
 
 pytestmark = pytest.mark.optimised
 

@@ -12,7 +12,7 @@ import xarray as xr
 from oracles import assert_same, identity
 
 import jensbf as jb
-from jensbf._base.host import host_array
+from jensbf._base.data.host import host_array
 
 KEY = jax.random.key(0)
 CLEAN = np.array([[1.0, 2], [3, np.nan], [np.nan, np.nan], [4, 1]])
@@ -169,9 +169,12 @@ def test_harmless_narrowing_is_quiet(rng):
     inputs = {
         "t": 0.01 * np.arange(5000),
         "wave": 300 + np.sin(np.arange(5000) / 50),
+        "spline": np.outer(np.arange(5000) % 3, [0.1, 1e-41]),
         "unused": 1.7e9 + np.arange(5000.0),
     }
-    _, ys = jb.simulate(driven(lambda x, u: 0.5 * x + u["t"] + u["wave"]), np.zeros(2), 5000, key=KEY, inputs=inputs)
+    _, ys = jb.simulate(
+        driven(lambda x, u: 0.5 * x + u["t"] + u["wave"] + u["spline"]), np.zeros(2), 5000, key=KEY, inputs=inputs
+    )
     assert np.isfinite(ys).all()
 
 

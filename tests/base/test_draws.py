@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jensbf._base.draws import fold_in, normal, one_uniform, split, stratified_normal, threefry
+from jensbf._base.kernels.draws import fold_in, normal, one_uniform, split, stratified_normal, threefry
 
 pytestmark = pytest.mark.optimised
 

@@ -6,7 +6,7 @@ from oracles import identity, paper_local_drift
 from scipy import special
 
 import jensbf as jb
-from jensbf._base.draws import normal, stream_key
+from jensbf._base.kernels.draws import normal, stream_key
 from jensbf.bridge import _softmax
 
 pytestmark = pytest.mark.optimised

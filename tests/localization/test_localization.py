@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import identity, ring
 
@@ -68,3 +69,12 @@ def test_blocks_of_a_long_grid_join_up(key, rng):
 
     short, long = posterior(2), posterior(401)
     np.testing.assert_allclose(long, np.tile(short[:, :10], 401), atol=1e-4)
+
+
+def test_named_columns_may_come_in_any_order_and_codes_are_refused():
+    towns = pd.DataFrame({"lon": [8.0, 13.0], "lat": [50.0, 52.0]})
+    near = jb.Localization(towns, towns[["lat", "lon"]], 500, sphere_radius=6371)
+    np.testing.assert_allclose(near.distances, [[0, 414.4]] * 2, atol=0.1)
+    np.testing.assert_allclose(jb.Localization(towns, towns[["lat", "lon"]], 5).distances, [[0, 29**0.5]] * 2)
+    with pytest.raises(ValueError, match="`obs_coords`: got longitude -999"):
+        jb.Localization(towns, [[50, -999]], 500, sphere_radius=6371)

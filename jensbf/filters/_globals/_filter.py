@@ -15,8 +15,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
-from ..._base import linalg
-from ..._base.compute import centre, divide, matmul, where_needed
+from ..._base.kernels import linalg
+from ..._base.kernels.compute import centre, divide, matmul, where_needed
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import Transition
 from ..._problem.evidence import Evidence

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._base import linalg
-from ..._base.compute import centre, divide, matmul
+from ..._base.kernels import linalg
+from ..._base.kernels.compute import centre, divide, matmul
 from ..._problem.dynamics import Transition
 from ...kalman._anomalies import basis
 from .._base import Step

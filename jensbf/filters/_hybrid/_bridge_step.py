@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import weights
-from ..._base import linalg
-from ..._base.compute import divide, matmul, where_needed
+from ..._base.kernels import linalg
+from ..._base.kernels.compute import divide, matmul, where_needed
 from ...bridge._static import reweighting_move
 from ...kalman._anomalies import basis
 from . import _constants as c

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
-from ..._base import checks
-from ..._base.compute import centre, divide, where_needed
+from ..._base.data import checks
+from ..._base.kernels.compute import centre, divide, where_needed
 from ..._base.memory import require as require_memory
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation, require_additive

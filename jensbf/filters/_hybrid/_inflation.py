@@ -7,7 +7,7 @@ coefficient times that fraction. The innovations then move the coefficient, on a
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.compute import centre, divide
+from ..._base.kernels.compute import centre, divide
 from . import _constants as c
 
 

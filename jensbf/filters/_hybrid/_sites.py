@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.compute import where_needed
+from ..._base.kernels.compute import where_needed
 from ..._problem.observations import AbstractAdditiveObservation, GaussianObservation
 from ...kalman._algebra import trust
 from . import _constants as c

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.compute import divide
+from ..._base.kernels.compute import divide
 from . import _constants as c
 
 

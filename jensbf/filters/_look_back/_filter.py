@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
-from ..._base import checks
-from ..._base.compute import centre, divide, where_needed
+from ..._base.data import checks
 from ..._base.doubts import Strain
+from ..._base.kernels.compute import centre, divide, where_needed
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import GaussianDynamics, Transition
 from ..._problem.evidence import Evidence

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import kalman
-from ..._base.compute import centre, divide, matmul
+from ..._base.kernels.compute import centre, divide, matmul
 from ...localization import Localization
 from .._hybrid._bridge_step import standardise
 from . import _constants as c

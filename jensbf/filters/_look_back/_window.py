@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..._base.compute import centre
+from ..._base.kernels.compute import centre
 from ..._problem.problem import Problem
 from .._base import Step
 

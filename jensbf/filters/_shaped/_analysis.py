@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ... import kalman, weights
-from ..._base.compute import centre, where_needed
 from ..._base.doubts import Strain
-from ..._base.draws import split
+from ..._base.kernels.compute import centre, where_needed
+from ..._base.kernels.draws import split
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation
 from ...bridge._point import PointBridge

@@ -7,7 +7,7 @@ update, which has none of the weights' sampling noise. That noise is what adds u
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.compute import centre
+from ..._base.kernels.compute import centre
 from ...bridge._frame import Frame, frame_of
 from ...bridge._shape import finest_detail, shape_of
 from ._support import Walls

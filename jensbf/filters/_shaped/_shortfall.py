@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ... import kalman
-from ..._base.compute import divide
+from ..._base.kernels.compute import divide
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation, Likelihood
 from ..._problem.problem import Problem

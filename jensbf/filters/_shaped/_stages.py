@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ... import weights
-from ..._base.compute import matmul, where_needed
-from ..._base.draws import fold_in, split
+from ..._base.kernels.compute import matmul, where_needed
+from ..._base.kernels.draws import fold_in, split
 from ...bridge._diffusion import Diffusion, fewest_distinct, needed_diffusion
 from ...bridge._frame import frame_of
 from ...bridge._point import PointBridge

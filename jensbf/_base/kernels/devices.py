@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
-from .checks import is_key, staging
+from ..data.checks import is_key, staging
 from .compute import pad_rows
 
 AXIS = "devices"

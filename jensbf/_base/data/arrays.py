@@ -3,7 +3,6 @@
 from numbers import Number
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,6 @@ from jaxtyping import Array, PyTree
 from .checks import is_traced
 from .host import host_array
 from .narrowing import check_spread, wraps
-from .tracing import Traced
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -38,6 +36,13 @@ def is_array_like(node: Any) -> bool:
 
 def _is_nested_numbers(node: Any) -> bool:
     return type(node) in (tuple, list) and all(isinstance(leaf, Number) for leaf in jax.tree.leaves(node))
+
+
+def without_datasets(tree: Any) -> PyTree:
+    """With each xarray Dataset as a dict of its variables."""
+    return jax.tree.map(
+        lambda node: dict(node.data_vars) if hasattr(node, "data_vars") else node, tree, is_leaf=is_array_like
+    )
 
 
 def as_tree(name: str, tree: Any) -> PyTree:
@@ -104,16 +109,6 @@ def _check_finite(name: str, array: Any, members: bool, land: bool) -> None:
     raise ValueError(
         f"`{name}`: got NaN, masked or infinite values{place}, expected finite {array.dtype} ones.{remedy}"
     )
-
-
-def cast(tree: PyTree, dtype: Any) -> PyTree:
-    """Give every real floating leaf the run's dtype. A traced function keeps the types it was traced with."""
-
-    def convert(leaf: Any) -> Any:
-        floating = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-        return jnp.asarray(leaf, dtype) if floating and (leaf.dtype != dtype or isinstance(leaf, np.ndarray)) else leaf
-
-    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
 
 
 def shapes(tree: PyTree) -> str:

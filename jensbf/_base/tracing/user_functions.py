@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .arrays import as_tree, cast, shapes
-from .inputs import handed_over, has_frames
-from .layout import Layout
-from .tracing import Traced, is_ready_made, trace
+from ..data.arrays import as_tree, shapes
+from ..data.inputs import handed_over, has_frames
+from ..layout import Layout
+from .traced import Traced, cast, is_ready_made, trace
 
 _ONE_MEMBER = "It gets ONE member at a time. Are the members on the ensemble's leading axis?"
 _NOT_JAX = (

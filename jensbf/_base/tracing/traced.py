@@ -13,11 +13,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from .checks import is_key
+from ..data.checks import is_key
 
 # Rules for transformations, and a reduction's function, are made anew in each trace. Their programs are compared.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "computation"}
@@ -189,3 +190,13 @@ def outline(traced: Traced) -> tuple[list[str], list[np.ndarray]]:
 
     visit(traced.program.jaxpr)
     return operations, [np.asarray(number) for number in numbers if not is_key(number)]
+
+
+def cast(tree: PyTree, dtype: Any) -> PyTree:
+    """Give every real floating leaf the run's dtype. A traced function keeps the types it was traced with."""
+
+    def convert(leaf: Any) -> Any:
+        floating = eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, dtype) if floating and (leaf.dtype != dtype or isinstance(leaf, np.ndarray)) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .warnings import warn
+from ..warnings import warn
 
 USE_64_BITS = 'run in 64 bits, with jax.config.update("jax_enable_x64", True) and a float64 ensemble'
 TOO_COARSE = f"Values are too far from 0 for float32 to resolve their noise. Subtract a reference, or {USE_64_BITS}."
-_OF_A_STEP, _OF_THE_SPREAD = 0.01, 0.1
+_OF_A_STEP, _OF_THE_SPREAD, _ORDINARY = 0.01, 0.1, 1e-6
 
 
 def wraps(values: Any) -> bool:
@@ -52,6 +52,10 @@ def check_steps(name: str, values: np.ndarray, dtype: Any) -> bool:
         distorted = moved & (np.abs(np.diff(narrow - values, axis=0)) > _OF_A_STEP * steps)
         largest = np.nan_to_num(np.abs(values)).max(0)
     out_of_range = (largest > np.finfo(dtype).max) | ((largest > 0) & (largest < np.finfo(dtype).tiny))
+    # Beside columns of an ordinary size, what underflows is as good as 0.
+    vanishing = (largest < np.finfo(dtype).tiny) & (largest.max() > _ORDINARY)
+    out_of_range &= ~vanishing
+    distorted &= ~vanishing[None] & (steps > np.finfo(dtype).tiny)
     # A smooth series has a few tiny steps where it turns, which do not matter.
     if lost := bool((out_of_range | (4 * distorted.sum(0) > moved.sum(0))).any()):
         warn(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .labels import align, axes_of
-from .warnings import warn
+from ..labels import align, axes_of
+from ..warnings import warn
 
 _FILLS = {"_FillValue", "missing_value"}
 # What NetCDF stores in a floating cell that was never written.

@@ -1,0 +1,1 @@
+"""Computing patterns, decompositions, random draws and devices."""

@@ -1,0 +1,1 @@
+"""Calling and tracing users' functions."""
