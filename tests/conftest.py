@@ -1,5 +1,7 @@
+import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 # Compiling is most of the tests' time, and these make it several times faster. Child processes inherit them.
 FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
@@ -31,6 +33,15 @@ jax.monitoring.register_event_duration_secs_listener(
 def optimisation(request):
     """Most tests spend nearly all their time compiling, and do without the optimiser."""
     jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("optimised"))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Each compiled program takes memory maps, and Linux ends a process at 65,530 of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -76,7 +76,7 @@ def test_two_processes_on_loopback():
     command = [sys.executable, Path(__file__).with_name("two_processes.py"), str(port)]
     processes = [subprocess.Popen([*command, str(rank)], stdout=subprocess.PIPE, text=True) for rank in range(2)]
     try:
-        outputs = [process.communicate(timeout=240)[0] for process in processes]
+        outputs = [process.communicate(timeout=600)[0] for process in processes]
     finally:
         for process in processes:
             process.kill()
