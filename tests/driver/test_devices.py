@@ -81,7 +81,7 @@ def test_two_processes_on_loopback():
         for process in processes:
             process.kill()
     assert [re.findall(r"equal: (\w+)", output) for output in outputs] == [
-        ["EnSBF", "LocalEnSBF", "LETKF", "sweep"]
+        ["ETKF", "LocalEnSBF", "LETKF", "sweep"]
     ] * 2
 
 

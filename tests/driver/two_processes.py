@@ -23,7 +23,7 @@ import jensbf as jb  # noqa: E402
 
 model, ys, ensemble = lorenz96_problem(size=16, cycles=4)
 key, meshes = jax.random.key(0), (None, jax.devices())
-for name in ("EnSBF", "LocalEnSBF", "LETKF"):
+for name in ("ETKF", "LocalEnSBF", "LETKF"):
     assert_same(
         *(jb.assimilate(every_filter(16)[name], model, ys, ensemble, key=key, mesh=mesh).mean for mesh in meshes),
         atol=1e-3,
