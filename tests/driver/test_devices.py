@@ -80,9 +80,7 @@ def test_two_processes_on_loopback():
     finally:
         for process in processes:
             process.kill()
-    assert [re.findall(r"equal: (\w+)", output) for output in outputs] == [
-        ["ETKF", "LocalEnSBF", "LETKF", "sweep"]
-    ] * 2
+    assert [re.findall(r"equal: (\w+)", output) for output in outputs] == [["ETKF", "LocalEnSBF", "LETKF", "sweep"]] * 2
 
 
 @pytest.mark.parametrize("name", some_slow(every_filter(), "EnSBF", "LocalHybrid"))
