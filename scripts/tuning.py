@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jensbf as jb
-from jensbf._studies.settings import rebuild
+from jensbf._studies.settings import replace
 
 TUNING_SEED = 100
 
@@ -77,7 +77,7 @@ def with_settings(filter, half_width=None, **settings):
         settings["localization"] = jb.Localization(
             old.state_coords, old.obs_coords, half_width, period=old.period, max_half_width=widest
         )
-    return rebuild(filter, settings)
+    return replace(filter, settings)
 
 
 def tuned(experiment: jb.Experiment, climatology: float, filter, members: int, name: str = ""):

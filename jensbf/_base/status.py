@@ -14,9 +14,11 @@ from jaxtyping import Array, Bool, Int
 
 from .data.checks import is_traced
 from .doubts import MESSAGES, History
+from .kernels.callbacks import on_host
 from .kernels.compute import where_needed
 from .layout import Layout
 from .tables import numbers_or_shapes
+from .tracing.cache import compiled
 from .warnings import warn
 
 _REMEDIES = {
@@ -233,17 +235,20 @@ def _raise_on_host(status: Status) -> np.ndarray:
     return np.zeros(np.shape(status.code), bool)
 
 
+@compiled
+def _raised(status: Status) -> Array:
+    flag = jax.ShapeDtypeStruct((), bool)
+    return where_needed(
+        ~status.ok, lambda: on_host(_raise_on_host, flag, status, vmap_method="broadcast_all"), jnp.array(False)
+    )
+
+
 def raise_if_failed(status: Status, outputs: Outputs) -> Outputs:
     """Raise now, or, under a transformation, when the outputs are computed."""
     if not is_traced(status):
         _raise_on_host(status)
         return outputs
-    flag = jax.ShapeDtypeStruct((), bool)
-    raised = where_needed(
-        ~status.ok,
-        lambda: jax.pure_callback(_raise_on_host, flag, status, vmap_method="broadcast_all"),
-        jnp.array(False),
-    )
+    raised = _raised(status)
 
     def tie(leaf: Array) -> Array:
         """Make an output depend on the check, so that it is not dropped.

@@ -15,6 +15,7 @@ from .._base.data.inputs import check_narrowing, prepare_inputs
 from .._base.kernels.devices import entry_point, place
 from .._base.kernels.draws import stream_key
 from .._base.status import Details, Status, report, with_history
+from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast, template
 from .._problem.binding import inputs_read
 from .._problem.evidence import Evidence
@@ -160,7 +161,7 @@ def analyze(
     layout = analyzer.layout
     check_narrowing(inputs, inputs_read(analyzer, inputs), layout.dtype, series=False)
     call = (loop.sealed(_Once(analyzer), state, key, y, inputs), state, key, y, inputs)
-    posterior, status, impossible, member = loop.once(
+    posterior, status, impossible, member = run_step(
         *(call if problem.mesh is None else place(call, problem.mesh, None))
     )
 

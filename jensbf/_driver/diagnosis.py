@@ -14,6 +14,7 @@ from .._base.data.inputs import input_names
 from .._base.kernels.compute import divide, where_needed
 from .._base.layout import Layout
 from .._base.status import Cause, Details, Status, explained
+from .._base.tracing.cache import fresh_jit
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 
@@ -91,7 +92,7 @@ def explain(status: Status, find: Callable[[], Details], layout: Layout, inputs:
     """The status with its details. `find` runs, and outside `jit` compiles, only after a failure."""
     nothing = Details(value=np.zeros((), layout.dtype))
     if is_traced(status):
-        details = where_needed(~status.ok, find, jax.tree.map(jnp.asarray, nothing))
+        details = fresh_jit(lambda: where_needed(~status.ok, find, jax.tree.map(jnp.asarray, nothing)))()
     else:
         details = jax.jit(lambda: find())() if np.asarray(status.code) else nothing
     return explained(status, details, layout, input_names(inputs))

@@ -1,6 +1,5 @@
 """The one time loop: `step(carry, row) -> (carry, outputs)` over the rows of the data."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,8 @@ from jaxtyping import Array, PyTree
 from .._base import memory
 from .._base.data.checks import is_key, is_traced, staging
 from .._base.kernels.devices import keep_split, place
-from .._base.tracing.traced import template, trace
+from .._base.tracing.cache import compiled, inlined, result_shapes
+from .._base.tracing.traced import programs_in, template, trace
 from .._problem.binding import has_user_code
 
 _BUFFER_BYTES, _BUFFER_ROWS = 2**24, 1024
@@ -22,16 +22,24 @@ _BUFFER_BYTES, _BUFFER_ROWS = 2**24, 1024
 
 def sealed(step: Callable, *arguments: PyTree) -> Callable:
     """`step` with no user's code left in it that `jit` would recognise by name alone."""
-    return trace(lambda step, *arguments: step(*arguments), step, *arguments) if has_user_code(step) else step
+    whole = has_user_code(step) or _applies_rules(step)
+    return trace(lambda step, *arguments: step(*arguments), step, *arguments) if whole else step
 
 
-@jax.jit
-def once(step: Callable, *arguments: PyTree) -> PyTree:
-    return step(*arguments)
+def _applies_rules(step: Callable) -> bool:
+    """Whether it runs a rule of the user's for `vmap` or for a derivative, which a function's own program hides."""
+
+    def differentiates(node: Any) -> bool:
+        return getattr(node, "_differentiates", False)
+
+    rules = {name for program in programs_in(step) for name in program.rules}
+    return bool(rules) and (
+        any("vmap" in name for name in rules) or any(map(differentiates, jax.tree.leaves(step, is_leaf=differentiates)))
+    )
 
 
 def row_outputs(step: Callable, carry: PyTree, data: PyTree) -> PyTree[jax.ShapeDtypeStruct]:
-    return once.eval_shape(step, carry, template(data, 1))[1]
+    return result_shapes(step, carry, template(data, 1))[1]
 
 
 def require_room(outputs: dict, cycles: int, *, on_host: bool = False) -> None:
@@ -47,9 +55,9 @@ def require_room(outputs: dict, cycles: int, *, on_host: bool = False) -> None:
     memory.require(size, argument, f"the outputs of {cycles:,} cycles", remedy, on_host=on_host)
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
+@compiled
 def _scan(step: Callable, carry: PyTree, data: PyTree, mesh: Mesh | None) -> tuple[PyTree, PyTree]:
-    carry, outputs = jax.lax.scan(lambda carry, row: once(step, carry, row), carry, data)
+    carry, outputs = jax.lax.scan(lambda carry, row: inlined(step, carry, row), carry, data)
     # Ensembles stay spread over the devices. Every process gets the summaries.
     whole = {name: value for name, value in outputs.items() if name not in ("saved", "record")}
     return carry, outputs | keep_split(whole, mesh, None)
@@ -63,7 +71,7 @@ def _alike(tree: PyTree) -> list[list]:
     return list(groups.values())
 
 
-@jax.jit
+@compiled
 def _fill(step: Callable, carry: PyTree, data: PyTree, rows: Any) -> tuple[PyTree, list[Array]]:
     """The first `rows` only. That number is no shape, so one program serves every length.
 
@@ -75,7 +83,7 @@ def _fill(step: Callable, carry: PyTree, data: PyTree, rows: Any) -> tuple[PyTre
         row = jax.tree.map(
             lambda leaf: jax.lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False), data
         )
-        carry, outputs = once(step, both[0], row)
+        carry, outputs = inlined(step, both[0], row)
         return carry, [
             jax.lax.dynamic_update_index_in_dim(table, jnp.stack(group), index, 0, allow_negative_indices=False)
             for table, group in zip(both[1], _alike(outputs), strict=True)

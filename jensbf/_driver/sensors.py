@@ -9,6 +9,7 @@ from jaxtyping import Array, Int, PyTree
 
 from .._base.data.checks import is_traced
 from .._base.status import Cause
+from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast
 from ..localization import Localization
 
@@ -21,7 +22,7 @@ def _each_moving(function: Callable[[Localization], Localization], tree: PyTree)
     return jax.tree.map(lambda node: function(node) if _moves(node) else node, tree, is_leaf=_moves)
 
 
-@jax.jit
+@compiled
 def _positions(localization: Localization, inputs: tuple, like: Array) -> Array:
     return jax.vmap(localization._sensors)(cast(inputs, like.dtype))
 
@@ -34,11 +35,15 @@ def counted(tree: PyTree, inputs: tuple, dtype: np.dtype, *, series: bool = True
             return localization
         with jax.ensure_compile_time_eval():
             cycles = inputs if series else jax.tree.map(lambda leaf: leaf[None], inputs)
-            positions = np.asarray(_positions(localization, cycles, np.zeros((), dtype)))
+            found = np.asarray(_positions(localization, cycles, np.zeros((), dtype)))
         assert localization._search is not None
-        return localization._counted(positions, localization._search.width if grow else 1)
+        return localization._counted(found, localization._search.width if grow else 1)
 
     return _each_moving(count, tree)
+
+
+def positions(filter: PyTree, inputs: tuple) -> list[Array]:
+    return [node._sensors(inputs) for node in jax.tree.leaves(filter, is_leaf=_moves) if _moves(node)]
 
 
 def located(filter: PyTree, inputs: tuple, observed: Array) -> tuple[PyTree, Int[Array, ""]]:

@@ -15,6 +15,7 @@ from .._base.kernels.draws import stream_key
 from .._base.labels import Labels
 from .._base.layout import Layout
 from .._base.status import Details, Status, first_failure, report
+from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast
 from .._problem import binding
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
@@ -91,7 +92,7 @@ def forecast(
     step = _Forecast(dynamics, layout)
     check_narrowing(inputs, binding.inputs_read(step, inputs), layout.dtype, series=False)
     arguments = (in_layout(ensemble, layout), key, inputs)
-    members, status = loop.once(loop.sealed(step, *arguments), *arguments)
+    members, status = run_step(loop.sealed(step, *arguments), *arguments)
 
     def find() -> Details:
         transition, moved = step.move(*arguments)

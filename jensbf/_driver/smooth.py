@@ -15,6 +15,7 @@ from .._base.data import checks
 from .._base.kernels.compute import where_needed
 from .._base.kernels.devices import entry_point
 from .._base.status import Status, report
+from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast, template
 from .._problem.model import Model
 from ..filters import AbstractFilter, EnSBF, LocalEnSBF
@@ -134,7 +135,7 @@ def _rows(tree: PyTree, rows: slice) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 
 
-@jax.jit
+@compiled
 def _judge(
     past: dict, present: dict, status: Status, first_cycle: Array, members: Array, valid: Array
 ) -> tuple[dict, Status]:

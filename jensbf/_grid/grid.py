@@ -14,6 +14,7 @@ from .._base.data.host import host_array
 from .._base.kernels.draws import stream_key
 from .._base.labels import Axis, Labels, Space, align, axes_of, role_of, space_of
 from .._base.labels.matching import is_rearranged, listed
+from .._base.tracing.cache import compiled
 from .._base.warnings import warn
 from .._driver.naming import leaf_names, leaf_spaces, require_one_run
 from .._driver.result import labels_of
@@ -280,4 +281,4 @@ class Grid:
         return dataset
 
 
-_unit = jax.jit(RandomField.unit, static_argnums=2)
+_unit = compiled(RandomField.unit)

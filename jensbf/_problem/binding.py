@@ -15,7 +15,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.data.arrays import leaf_paths
 from .._base.data.checks import is_traced
 from .._base.layout import Layout
-from .._base.tracing.traced import Traced, template
+from .._base.tracing.traced import Traced, programs_in, template
 from .._base.tracing.user_functions import check_state, freeze
 from .dynamics import Dynamics, GaussianDynamics
 from .noise import plain_std
@@ -40,8 +40,7 @@ def inputs_read(tree: PyTree, inputs: tuple) -> list[bool]:
     """For each leaf of the inputs, whether JAX code in `tree` may read it."""
     if not inputs or has_user_code(tree):
         return [True] * len(jax.tree.leaves(inputs[:1]))
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
-    reads = [jax.tree.leaves(node.reads()[-1][0]) for node in nodes if isinstance(node, Traced)]
+    reads = [jax.tree.leaves(program.reads()[-1][0]) for program in programs_in(tree)]
     return [any(column) for column in zip(*reads, strict=True)]
 
 

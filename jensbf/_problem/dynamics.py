@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._base.data import checks
 from .._base.kernels.compute import any_of_each, where_needed
 from .._base.kernels.draws import normal, split, stratified_normal
 from .._base.layout import Layout
+from .._base.ranges import Range
 from .._base.tracing.user_functions import call_for_array, call_for_state
 from .noise import Level, Noise, labels_of, std_or_cov
 
@@ -30,8 +31,8 @@ class GaussianDynamics(eqx.Module):
     """
 
     step: Callable
-    std: Level
-    cov: Level
+    std: Annotated[Level, Range(at_least=0, noise=True)]
+    cov: Annotated[Level, Range(covariance=True, noise=True)]
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
     def __init__(self, step: Callable, *, std: Any = None, cov: Any = None):

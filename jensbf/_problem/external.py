@@ -1,7 +1,6 @@
 """Running functions that are not written in JAX."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,8 @@ from jaxtyping import PyTree
 from .._base.data import checks
 from .._base.data.arrays import as_tree, floating_dtype, shapes
 from .._base.data.inputs import Exact, exact_form, unpack_bits
+from .._base.kernels.callbacks import on_host
+from .._base.tracing.programs import Same
 
 
 class _Row(np.ndarray):
@@ -45,7 +46,7 @@ def _map_exact(function: Callable, tree: PyTree) -> PyTree:
 class _OnHost:
     """The callback. It is equal from trace to trace, so that a run is not compiled again."""
 
-    function: Callable
+    function: Same
     batched: bool
     keys: tuple[bool, ...]
     own_axes: int
@@ -72,7 +73,7 @@ class _OnHost:
         ready = [
             np.random.default_rng(a.ravel()) if is_key else a for a, is_key in zip(arguments, self.keys, strict=True)
         ]
-        value = as_tree("the external function's result", self.function(*ready))
+        value = as_tree("the external function's result", self.function.value(*ready))
         wanted = self.structure.unflatten(
             [jax.ShapeDtypeStruct(lead + leaf.shape, leaf.dtype) for leaf in self.results]
         )
@@ -85,7 +86,7 @@ class _OnHost:
 
 
 class _External(eqx.Module):
-    function: Callable = eqx.field(static=True)
+    function: Same = eqx.field(static=True)
     shape: tuple[int, ...] | None = eqx.field(static=True)
     batched: bool = eqx.field(static=True)
 
@@ -98,9 +99,9 @@ class _External(eqx.Module):
         like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), arguments[0])
         results, structure = jax.tree.flatten(like if self.shape is None else jax.ShapeDtypeStruct(self.shape, dtype))
         own_axes = jax.tree.leaves(like)[0].ndim
-        on_host = _OnHost(self.function, self.batched, keys, own_axes, structure, tuple(results))
+        call = _OnHost(self.function, self.batched, keys, own_axes, structure, tuple(results))
         exact = jax.tree.map(exact_form, arguments)
-        return jax.pure_callback(on_host, jax.tree.unflatten(structure, results), *exact, vmap_method="broadcast_all")
+        return on_host(call, jax.tree.unflatten(structure, results), *exact, vmap_method="broadcast_all")
 
 
 def external(function: Callable, *, shape: tuple[int, ...] | int | None = None, batched: bool = False) -> Callable:
@@ -115,9 +116,6 @@ def external(function: Callable, *, shape: tuple[int, ...] | int | None = None, 
         batched: it takes and returns all members at once. Every array argument then has a leading member axis.
     """
     checks.function("function", function)
-    try:
-        hash(function)
-    except TypeError:
-        # JAX must hash a callback, which a plain dataclass does not allow.
-        function = functools.partial(function)
-    return _External(function, None if shape is None else tuple(int(side) for side in np.ravel(shape)), bool(batched))
+    return _External(
+        Same(function), None if shape is None else tuple(int(side) for side in np.ravel(shape)), bool(batched)
+    )

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.data import checks
 from .._base.data.host import host_array
 from .._base.kernels.draws import normal
+from .._base.ranges import Range, checked
 from .noise import Level, at_cycle, labels_of, scale_setting, std_or_cov
 
 
@@ -71,8 +72,8 @@ class GaussianObservation(AbstractAdditiveObservation):
     """
 
     h: Callable
-    std: Level
-    cov: Level
+    std: Annotated[Level, Range(above=0, noise=True)]
+    cov: Annotated[Level, Range(covariance=True, noise=True)]
     period: Array | None = None
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
@@ -95,7 +96,7 @@ class LaplaceObservation(AbstractAdditiveObservation):
     """y = h(x) + independent Laplace noise of standard deviation `std` (√2 times the Laplace scale)."""
 
     h: Callable
-    std: Level
+    std: Annotated[Level, Range(above=0, noise=True)]
     period: Array | None = None
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
@@ -119,8 +120,8 @@ class StudentTObservation(AbstractAdditiveObservation):
     """
 
     h: Callable
-    scale: Level
-    df: Array
+    scale: Annotated[Level, Range(above=0, noise=True)]
+    df: Annotated[Array, Range(above=0)]
     period: Array | None = None
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
@@ -128,7 +129,7 @@ class StudentTObservation(AbstractAdditiveObservation):
         self.period, self._labels = _period_setting(period), labels_of(scale=scale, period=period)
         self.h = checks.function("h", h)
         self.scale = scale_setting("scale", scale, zero_allowed=False)
-        self.df = checks.number("df", df, above=0)
+        self.df = checked(self, "df", df)
 
     @property
     def _std_per_scale(self) -> Array:

@@ -1,6 +1,7 @@
 """Smooth random fields, with no covariance matrix."""
 
 import math
+from typing import Annotated
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.kernels.compute import map_blocks, matmul
 from .._base.kernels.draws import normal, split
 from .._base.labels import Labels
+from .._base.ranges import Range
 
 _WAVES, _VALUES_PER_BLOCK = 256, 2**20
 
@@ -16,7 +18,7 @@ _WAVES, _VALUES_PER_BLOCK = 256, 2**20
 class RandomField(eqx.Module):
     """Gaussian noise whose correlation is exp(−r²/2) between `points` a distance r apart. `Grid.noise` makes one."""
 
-    std: Float[Array, "*shape"]
+    std: Annotated[Float[Array, "*shape"], Range(at_least=0)]
     points: Float[Array, "*shape axes"]
     _built_on: Labels | None = eqx.field(static=True, default=None, repr=False)
 

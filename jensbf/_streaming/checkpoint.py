@@ -5,17 +5,23 @@ lists them. The head is replaced last and atomically, so a killed run leaves eit
 """
 
 import contextlib
+import functools
 import hashlib
 import io
 import json
 import os
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+from .._base.data.checks import is_key
+from .._base.warnings import warn
 
 FORMAT_VERSION = 3
 _HEAD = "state.npz"
@@ -29,6 +35,9 @@ _OPTIONAL = (
     "['_correlation']",
 )
 _KEPT = "It was left as it is. Give another path, or delete it to start afresh."
+_STATE_SURVIVES = (
+    "If it is still being copied, wait. Its state is intact, so `force_resume=True` goes on without the lost outputs."
+)
 
 
 class CheckpointError(ValueError):
@@ -56,7 +65,7 @@ def _write(path: Path, arrays: dict[str, Any]) -> str:
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                np.lib.format.write_array(member, _stored(array), allow_pickle=False)
     partial = path.with_suffix(".partial")
     with open(partial, "wb") as file:
         file.write(buffer.getbuffer())
@@ -71,9 +80,14 @@ class Checkpoint:
     """The folder of one run. `header` is None until there is something in it."""
 
     def __init__(self, folder: str | os.PathLike):
-        self.folder = Path(folder)
+        # Path turns "gs://bucket" into "gs:/bucket". One letter is a Windows drive.
+        if re.match(r"[a-zA-Z][\w+.-]+:/", name := os.fsdecode(folder)):
+            raise ValueError(
+                f"`checkpoint`: got the URL {name!r}, expected a folder. Mount the storage, and give its path."
+            )
+        self.folder = Path(name).expanduser().absolute()
         self.header: dict[str, Any] | None = None
-        self._chunks, self._chain = 0, ""
+        self._chunks, self._chain, self._lost = 0, "", range(0)
         self._head: dict[str, np.ndarray] = {}
         try:
             names = os.listdir(self.folder)
@@ -99,16 +113,18 @@ class Checkpoint:
     def _chunk_path(self, index: int) -> Path:
         return self.folder / f"outputs-{index:08d}.npz"
 
-    def _read(self, path: Path) -> tuple[dict[str, np.ndarray], str]:
+    def _read(self, path: Path, advice: str = _KEPT) -> tuple[dict[str, np.ndarray], str]:
         try:
             content = path.read_bytes()
         except FileNotFoundError as error:
-            raise self.error(f"is incomplete: {path.name} is missing", "If it is still being copied, wait.") from error
+            raise self.error(f"is incomplete: {path.name} is missing", advice) from error
         except OSError as error:
             raise self._unreadable(error) from error
         try:
             with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-                return dict(archive), hashlib.sha256(content).hexdigest()
+                # Format 1 gained a stray array on NumPy 2.0 and 2.1.
+                arrays = {name: archive[name] for name in archive if name != "allow_pickle"}
+            return arrays, hashlib.sha256(content).hexdigest()
         except (
             OSError,
             ValueError,
@@ -118,12 +134,12 @@ class Checkpoint:
             RuntimeError,
             zipfile.BadZipFile,
         ) as error:
-            raise self.error(f"is damaged or truncated: {path.name} cannot be read ({type(error).__name__})") from error
+            raise self.error(
+                f"is damaged or truncated: {path.name} cannot be read ({type(error).__name__})", advice
+            ) from error
 
     def _open(self) -> None:
         self._head, _ = self._read(self.folder / _HEAD)
-        # Format 1 gained this stray array on NumPy 2.0 and 2.1.
-        self._head.pop("allow_pickle", None)
         try:
             header = json.loads(self._head.pop("header").tobytes())
             if header["format"] > FORMAT_VERSION:
@@ -133,7 +149,7 @@ class Checkpoint:
             self._chunks, self._chain, *_ = (header[name] for name in ("chunks", "chain", "cycles", "settings"))
         except (KeyError, TypeError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise self.error(f"is damaged: {_HEAD} has no valid header") from error
-        self.header = header
+        self.header, self._lost = header, range(*header.get("lost", [0]))
 
     def _fill(self, like: PyTree, arrays: dict[str, np.ndarray], skipped_axes: int) -> PyTree:
         """The stored arrays in the structure of `like`. Releases may differ in diagnostics and a filter's memory."""
@@ -150,36 +166,46 @@ class Checkpoint:
         if stored != needed:
             raise self.error(f"is from another run: it holds {stored}, and this run needs {needed}")
 
-        def leaf_for(name: str, fresh: Any) -> np.ndarray:
-            if name not in arrays:
-                return np.asarray(fresh)
-            whole = fresh.dtype.kind in "iub" and arrays[name].dtype.kind == "f"
-            return (arrays[name].round() if whole else arrays[name]).astype(fresh.dtype, copy=False)
+        leaves = [_restored(arrays[name], fresh) if name in arrays else fresh for name, fresh in wanted.items()]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
-        return jax.tree.unflatten(jax.tree.structure(like), map(leaf_for, wanted, wanted.values()))
+    def _outputs(self, force: bool) -> dict[int, dict[str, np.ndarray]]:
+        """By index. `force` gives up those from the first lost file to the last, or all if the checksum fails."""
+        files, lost = {}, list(self._lost)
+        for index in set(range(self._chunks)).difference(self._lost):
+            try:
+                files[index] = self._read(self._chunk_path(index), _STATE_SURVIVES)
+            except CheckpointError as error:
+                if not force or _STATE_SURVIVES not in str(error):
+                    raise
+                lost.append(index)
+        if len(lost) == len(self._lost) and _chain(files) != self._chain:
+            if not force:
+                raise self.error("is damaged: its output files do not match their checksum", _STATE_SURVIVES)
+            lost = [0, self._chunks - 1]
+        self._lost = range(min(lost), max(lost) + 1) if lost else range(0)
+        files = {index: files[index] for index in sorted(files) if index not in self._lost}
+        self._chain = _chain(files)
+        return {index: arrays for index, (arrays, _) in files.items()}
 
-    def load(self, state: PyTree, row: PyTree, padded: bool) -> tuple[PyTree, list[PyTree]]:
+    def load(self, state: PyTree, row: PyTree, cycles: int, padded: bool, force: bool) -> tuple[PyTree, list[PyTree]]:
         """The stored state and each chunk's outputs, in the structure of a fresh state and of one cycle's outputs.
 
         If `padded`, earlier chunks may have had fewer slots for readings.
         """
-        chunks, chain, wanted = [], "", _by_path(row)
-        for index in range(self._chunks):
-            arrays, checksum = self._read(self._chunk_path(index))
-            arrays.pop("allow_pickle", None)
-            arrays = (
-                {name: _with_slots(array, wanted.get(name)) for name, array in arrays.items()} if padded else arrays
+        chunks, wanted, rows = [], _by_path(row), []
+        for arrays in self._outputs(force).values():
+            if padded:
+                arrays = {name: _with_slots(array, wanted.get(name)) for name, array in arrays.items()}
+            rows.append(len(next(iter(arrays.values()), ())))
+            chunks.append(self._fill(_unknown(row, rows[-1]), arrays, 1))
+        if self._lost:
+            first, count = sum(rows[: self._lost.start]), cycles - sum(rows)
+            chunks.insert(self._lost.start, _unknown(row, count))
+            warn(
+                f"The checkpoint has lost the outputs of cycles {first} to {first + count - 1}, so they are NaN "
+                "(0 for whole numbers)."
             )
-            chain, rows = _extend(chain, checksum), len(next(iter(arrays.values()), ()))
-            unknown = jax.tree.map(
-                lambda leaf, rows=rows: np.broadcast_to(
-                    np.array(np.nan if leaf.dtype.kind == "f" else 0, leaf.dtype), (rows, *leaf.shape)
-                ),
-                row,
-            )
-            chunks.append(self._fill(unknown, arrays, 1))
-        if chain != self._chain:
-            raise self.error("is damaged: its output files do not match their checksum")
         if not self._chunks:
             self._fill(row, {}, 0)
         return self._fill(state, self._head, 0), chunks
@@ -192,6 +218,7 @@ class Checkpoint:
             self._chain = _extend(self._chain, _write(self._chunk_path(self._chunks), _by_path(outputs)))
             self._chunks += 1
         header = header | {"format": FORMAT_VERSION, "chunks": self._chunks, "chain": self._chain}
+        header["lost"] = [self._lost.start, self._lost.stop]
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         _write(self.folder / _HEAD, {"header": text} | _by_path(state))
 
@@ -208,3 +235,29 @@ def _with_slots(array: np.ndarray, row: Any) -> np.ndarray:
 
 def _extend(chain: str, checksum: str) -> str:
     return hashlib.sha256((chain + checksum).encode()).hexdigest()
+
+
+def _chain(files: dict[int, tuple]) -> str:
+    return functools.reduce(_extend, [files[index][1] for index in sorted(files)], "")
+
+
+def _unknown(row: PyTree, rows: int) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: np.full((rows, *leaf.shape), np.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0, leaf.dtype),
+        row,
+    )
+
+
+def _stored(leaf: Any) -> np.ndarray:
+    """NumPy's format knows neither keys nor types such as bfloat16, so these are plain words and bytes."""
+    array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+    return array if array.dtype.isbuiltin != 2 else array.view(f"V{array.itemsize}")
+
+
+def _restored(array: Any, fresh: Any) -> Any:
+    if is_key(fresh):
+        return jax.random.wrap_key_data(array, impl=jax.random.key_impl(fresh))
+    if array.dtype.kind == "V":
+        return array.view(fresh.dtype)
+    whole = fresh.dtype.kind in "iub" and array.dtype.kind == "f"
+    return (array.round() if whole else array).astype(fresh.dtype, copy=False)

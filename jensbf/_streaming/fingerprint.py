@@ -18,15 +18,8 @@ from .._driver.prepare import Setup
 from .._problem.model import Model
 
 _DERIVED = ("indices", "distances", "constants", "program")
-_BLOCKS = 256
-# Settings that came after format 1, at the value that they had without saying.
-_LATER_SETTINGS = {
-    "model.observed_at_start": "False",
-    "model.observation.period": "None",
-    "filter.gross_error": "Word",
-    "filter.relaxation": "None",
-    "quantiles": "None",
-}
+_BLOCKS, _PERIOD = 256, 987
+ROUNDING = 2e-5
 
 
 def digest(tree: PyTree) -> str:
@@ -34,11 +27,11 @@ def digest(tree: PyTree) -> str:
     for leaf in jax.tree.leaves(tree):
         array = np.asarray(leaf)
         hasher.update(f"{array.dtype}{array.shape}".encode())
-        hasher.update(_canonical(array))
+        hasher.update(canonical(array))
     return hasher.hexdigest()
 
 
-def _canonical(array: np.ndarray) -> bytes:
+def canonical(array: np.ndarray) -> bytes:
     """NaN has many bit patterns, which all mean the same here."""
     return (
         np.where(np.isnan(array), np.nan, array).astype(array.dtype) if array.dtype.kind == "f" else array
@@ -71,22 +64,26 @@ class DataDigest:
         return hashlib.sha256(b"".join(hasher.digest() for hasher in self._hashers)).hexdigest()
 
 
-class EarlierDataDigest(DataDigest):
-    """As formats 1 and 2 took it."""
-
-    def _bytes(self, leaf: np.ndarray) -> bytes:
-        return _canonical(leaf)
-
-
-def sketch(array: np.ndarray) -> dict[str, list]:
+def sketch(array: np.ndarray, stride: int = 610) -> dict[str, list]:
     """Weighted sums over blocks of the values, and how far rounding can move each."""
     values = np.clip(np.nan_to_num(np.asarray(array, float).ravel(), nan=0.125), -1e100, 1e100)
-    weighted = values * (1 + np.arange(values.size) % 7 / 7)
-    starts = np.arange(0, values.size, max(-(-values.size // _BLOCKS), 1))
-    if not values.size:
-        return {"shape": list(array.shape), "sums": [], "slack": []}
-    slack = 1e-6 * np.add.reduceat(np.abs(weighted), starts) + 1e-5 * np.median(np.abs(values - np.median(values)))
+    weighted, sizes = values * (1 + np.arange(values.size) * stride % _PERIOD / _PERIOD), np.abs(values[values != 0])
+    starts = np.arange(0, values.size, -(-values.size // _BLOCKS) or 1)
+    # A value near 0 may be a difference of larger ones, but a small one among large ones may matter.
+    floor = 1e-5 * np.quantile(sizes, 0.1, method="lower") + 1e-15 * sizes.max() if sizes.size else 0
+    slack = 1e-6 * np.add.reduceat(np.abs(weighted), starts) + floor
     return {"shape": list(array.shape), "sums": np.add.reduceat(weighted, starts).tolist(), "slack": slack.tolist()}
+
+
+def summary(array: Any) -> Any:
+    if is_key(array):
+        return digest(jax.random.key_data(array))
+    array = np.asarray(array)
+    return (
+        sketch(np.stack([array.real, array.imag]) if array.dtype.kind == "c" else array)
+        if array.dtype.kind in "fc"
+        else digest(array)
+    )
 
 
 def same(stored: Any, fresh: Any) -> bool:
@@ -121,20 +118,21 @@ def describe(node: Any, path: str, numbers: Callable[[np.ndarray], Any]) -> dict
 
 
 def describe_run(setup: Setup, model: Model, numbers: Callable[[np.ndarray], Any] = sketch) -> dict[str, Any]:
-    cycle = setup.cycle
+    cycle, state = setup.cycle, setup.progress.state
     return {
         **describe(cycle.analyzer.filter, "filter", numbers),
         **describe(model, "model", numbers),
         "key": digest(jax.random.key_data(cycle.key)),
         "constrain": "None" if cycle.analyzer.constrain is None else "function",
         "quantiles": "None" if cycle.levels is None else str(np.round(cycle.levels, 6).tolist()),
+        **describe([np.asarray(leaf, float) for leaf in jax.tree.leaves(state.ensemble)], "initial ensemble", numbers),
+        "first cycle": str(int(state.cycle)),
     }
 
 
 def first_difference(stored: dict[str, Any], fresh: dict[str, Any]) -> str | None:
     """Only what was stored is compared, so a setting that a later release adds does not orphan a checkpoint."""
-    implied = {name: value for name, value in _LATER_SETTINGS.items() if name in fresh}
-    for name, then in (stored | implied | stored).items():
+    for name, then in stored.items():
         now = fresh.get(name, "nothing")
         if not same(then, now):
             return f"its {name} is {_brief(then)}, and this run's is {_brief(now)}"

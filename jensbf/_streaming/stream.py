@@ -29,10 +29,12 @@ from .._driver.state import RECENT, State, clock_in, labelled
 from .._problem.binding import inputs_read
 from .._problem.model import Model
 from ..filters import AbstractFilter
-from . import format1, probes
+from . import earlier
 from .checkpoint import Checkpoint
 from .chunks import Source
-from .fingerprint import DataDigest, EarlierDataDigest
+from .fingerprint import DataDigest
+from .identity import difference as differing_run
+from .identity import identity as identity_of
 
 _OVERRIDE = "It was left as it is. Give another path, or pass `force_resume=True` if you know it to be this run."
 
@@ -130,14 +132,14 @@ class _Run:
 
     def _differing_data(self, store: Checkpoint, header: dict, size: int) -> str | None:
         """Read past the cycles that the checkpoint covers, and check that they are the same."""
-        cycles, earlier = header["cycles"], EarlierDataDigest()
+        cycles, old = header["cycles"], earlier.EarlierDataDigest()
         while self.done < cycles:
             if not self.take(min(size, cycles - self.done)):
                 raise store.error(f"covers {cycles} cycles, but the data has only {self.done}; give it from its start")
             self.note_data()
             if "values" not in header:
-                earlier.update((self.data[0], self.data[1][:1]))
-        same = self.digest.value() == header["values"] if "values" in header else earlier.value() == header.get("data")
+                old.update((self.data[0], self.data[1][:1]))
+        same = self.digest.value() == header["values"] if "values" in header else old.value() == header.get("data")
         return None if same else f"its data differs within the first {cycles} cycles"
 
     def _differing_time(self, state: State) -> str | None:
@@ -153,10 +155,9 @@ class _Run:
         header: Any = store.header
         then = self.as_stored(header)
         self.padded = header.get("padded", False) or then is not self.setup
-        if header["format"] == 1:
-            difference = format1.difference(header, then, model)
-        else:
-            difference = probes.difference(header, identity if then is self.setup else probes.identity(then, model))
+        fresh = identity if then is self.setup else identity_of(then, model)
+        old = header["format"] < 3
+        difference = earlier.difference(header, then, model, fresh) if old else differing_run(header, fresh)
 
         def refuse_if(difference: str | None) -> None:
             if difference and not force:
@@ -164,7 +165,9 @@ class _Run:
 
         refuse_if(difference)
         refuse_if(in_data := self._differing_data(store, header, size))
-        state, self.outputs = store.load((then if self.padded else self.setup).progress.state, self.row(), self.padded)
+        state, self.outputs = store.load(
+            (then if self.padded else self.setup).progress.state, self.row(), header["cycles"], self.padded, force
+        )
         refuse_if(difference := difference or in_data or self._differing_time(state))
         if difference:
             warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
@@ -204,7 +207,8 @@ def stream(
         checkpoint: a folder to save to after each chunk. If it holds this run, the run goes on from there:
             repeat the same call, with the data from its start. The data may have grown since.
         keep: the summaries to collect, by their names in `Result`. The others are None, and take no memory.
-        force_resume: go on from a checkpoint that seems to be another run's, with a warning. Shapes must still fit.
+        force_resume: go on from a checkpoint that seems to be another run's, or has lost output files, with a
+            warning. Shapes must still fit.
 
     The other arguments are those of `assimilate`. After a failure the outputs end with the failed chunk, and
     the checkpoint stays at the last good one.
@@ -230,7 +234,7 @@ def stream(
     if store is not None:
         if run.setup.problem.mesh is not None and run.setup.problem.mesh.is_multi_process:
             raise ValueError("`checkpoint`: got a mesh that spans processes, expected one within this process.")
-        identity = probes.identity(run.setup, model)
+        identity = identity_of(run.setup, model)
         if store.header is not None:
             run.resume(store, model, identity, size, force_resume)
 

@@ -14,7 +14,8 @@ from .._base.data.states import read_state
 from .._base.kernels.draws import normal
 from .._base.labels import Labels
 from .._base.layout import Layout
-from .._base.tracing.traced import cast, fresh_jit
+from .._base.tracing.cache import compiled, fresh_jit
+from .._base.tracing.traced import cast
 from .._driver.free import bind_free
 from .._driver.simulate import simulate
 from .._problem.binding import cycle_template, with_fields
@@ -121,7 +122,7 @@ def _in_order(model: Model, labels: Labels, x0: PyTree) -> Model:
     return with_fields(model, dynamics=dynamics_in_order(model.dynamics, labels, x0, 0), observation=observation)
 
 
-@eqx.filter_jit
+@compiled
 def _around(centre: Array, spread: PyTree, layout: Layout, members: int, key: PRNGKeyArray) -> PyTree:
     noise = normal(key, (members, layout.size), layout.dtype)
     return layout.unflatten(centre[None] + layout.per_coordinate("spread", spread)[None] * noise)

@@ -94,6 +94,11 @@ def _first_population(scorer: Scorer, key: PRNGKeyArray) -> Population:
             f"`draws`: got {len(points)} draws of {points.shape[1]} numbers that vary, "
             f"expected at least {least} different ones; about 1000 is usual."
         )
+    # Rounding may have put a draw on the edge of its support, from which the next number inward is as near.
+    edge = scorer.log_prior(points) == -np.inf
+    narrow = scorer.start[:, scorer.free]
+    inward = np.nextafter(narrow, np.median(narrow, 0).astype(narrow.dtype))
+    points[edge] = np.where(abs(inward) < (tiny := np.finfo(narrow.dtype).tiny), np.sign(inward) * tiny, inward)[edge]
     if len(outside := np.flatnonzero(scorer.log_prior(points) == -np.inf)):
         raise ValueError(f"`log_prior` is not finite at draw {outside[0]}, so `draws` cannot be from that prior.")
     population = scorer(points)

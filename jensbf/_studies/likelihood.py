@@ -14,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._base.data.arrays import as_tree
 from .._base.kernels.devices import keep_split, place, shard_map
 from .._base.layout import Layout
-from .._base.tracing.traced import outline, run_traced, trace
+from .._base.tracing.cache import run_step
+from .._base.tracing.traced import trace
 from .._base.tracing.user_functions import call, call_for_array
 from .._driver.result import Result
 from .._problem.model import Model
@@ -64,9 +65,7 @@ class Scorer:
         if mesh is not None:
             self._likelihood = place(self._likelihood, mesh, None)
         # One small program leaves cores idle. A user's own simulator may not be safe to call from two threads.
-        alone = (
-            mesh is not None or jax.default_backend() != "cpu" or "callback" in "".join(outline(self._likelihood)[0])
-        )
+        alone = mesh is not None or jax.default_backend() != "cpu" or self._likelihood.program.on_host
         self._threads = (
             1
             if alone
@@ -111,7 +110,7 @@ class Scorer:
         return rows
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
-        values = np.asarray(run_traced(self._prior, self.rows(points)), float)
+        values = np.asarray(run_step(self._prior, self.rows(points)), float)
         return np.where(values < np.inf, values, -np.inf)
 
     def log_likelihood(self, points: np.ndarray) -> np.ndarray:
@@ -133,7 +132,7 @@ class Scorer:
 
     def _score(self, job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         rows = job[1] if self.mesh is None else place(job[1], self.mesh, 0)
-        terms, cycles = run_traced(self._likelihood, rows, np.int32(job[0]))
+        terms, cycles = run_step(self._likelihood, rows, np.int32(job[0]))
         # Summed here in float64, so that a long series does not add rounding to the noise.
         return np.asarray(terms).sum(1, dtype=float), np.asarray(cycles)
 

@@ -19,7 +19,8 @@ from .._base.data.narrowing import TOO_COARSE
 from .._base.kernels.devices import entry_point, keep_split, line_mesh, place, shard_map
 from .._base.layout import Layout
 from .._base.progress import progress_bar
-from .._base.tracing.traced import run_traced, trace
+from .._base.tracing.cache import run_step
+from .._base.tracing.traced import trace
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._problem.model import Model
@@ -88,19 +89,9 @@ def _cases(filters: Any, experiment: Experiment, grid: Mapping[str, Sequence]) -
                 for path, value in zip(paths, point, strict=True)
             }
             members = checks.count("members", settings.pop("members", own_members or experiment.members), 2)
-            of_model = {
-                path.removeprefix("model."): value for path, value in settings.items() if path.startswith("model.")
-            }
-            of_filter = {path: value for path, value in settings.items() if not path.startswith("model.")}
-            cases.append(
-                _Case(
-                    name,
-                    members,
-                    settings,
-                    _settings.rebuild(filter, of_filter),
-                    _settings.rebuild(experiment.model, of_model),
-                )
-            )
+            changes = {"filter." * (not path.startswith("model.")) + path: value for path, value in settings.items()}
+            changed = _settings.replace({"filter": filter, "model": experiment.model}, changes)
+            cases.append(_Case(name, members, settings, **changed))
     if unused:
         raise ValueError(
             f'`grid`: got {sorted(unused)}, which no filter has. Expected "members", a filter\'s setting such as '
@@ -159,7 +150,7 @@ def _run_group(
     @functools.lru_cache(maxsize=1)
     def draw(trial: int) -> tuple:
         # Drawn one at a time, so that a chaotic truth is the same to the last bit in every batch.
-        trial_key = jax.random.fold_in(key, trial)
+        trial_key = checks.random_key(jax.random.fold_in(key, trial))
         return jax.device_get((*experiment.draw(trial_key, members=members), jax.random.key_data(trial_key)))
 
     jobs = list(itertools.product(range(trials), range(len(cases))))
@@ -176,14 +167,14 @@ def _run_group(
         padded = batch + batch[-1:] * (width - len(batch))
         rows = [(jax.tree.leaves(eqx.filter(modules[case], differs)), draw(trial)) for trial, case in padded]
         varied, data = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *rows)
-        data = (*data[:3], jax.random.wrap_key_data(data[3], impl=jax.random.key_impl(key)))
+        data = (*data[:3], jax.random.wrap_key_data(data[3], impl=checks.GENERATOR))
         if program is None:
             structure = jax.tree.structure(eqx.filter(modules[0], differs))
             batch_of = functools.partial(_run_batch, structure=structure, inputs=experiment.inputs, mesh=mesh)
             program = trace(batch_of, (shared, constrain), varied, data)
         if mesh is not None:
             (varied, data), program = place((varied, data), mesh, 0), place(program, mesh, None)
-        outcomes = jax.device_get(run_traced(program, varied, data))
+        outcomes = jax.device_get(run_step(program, varied, data))
         bar.update(len(batch))
         for row, (_, case) in enumerate(batch):
             cases[case].outcomes.append(jax.tree.map(lambda leaf, row=row: leaf[row], outcomes))
@@ -240,7 +231,8 @@ def sweep(
         progress: show a bar.
     """
     checks.instance("experiment", experiment, Experiment, "a jensbf.Experiment")
-    trials, key, mesh = checks.count("trials", trials), checks.random_key(key), line_mesh(mesh)
+    trials, checked, mesh = checks.count("trials", trials), checks.random_key(key), line_mesh(mesh)
+    key = key if checks.is_key(key) else checked
     batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
     limit = np.inf if lost_above is None else float(checks.number("lost_above", lost_above, above=0))
     constrain = None if constrain is None else checks.function("constrain", constrain)

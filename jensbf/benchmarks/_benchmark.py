@@ -51,7 +51,7 @@ class Benchmark:
         if cycles is not None:
             burn_in = experiment.burn_in * min(cycles, experiment.cycles) // experiment.cycles
             inputs = None if experiment.inputs is None else np.resize(experiment.inputs, cycles)
-            experiment = _settings.rebuild(experiment, {"cycles": cycles, "burn_in": burn_in, "inputs": inputs})
+            experiment = _settings.replace(experiment, {"cycles": cycles, "burn_in": burn_in, "inputs": inputs})
         return sweep(chosen, experiment, key=key, **options)
 
 

@@ -13,7 +13,7 @@ from .._base.data.arrays import as_state
 from .._base.kernels.compute import map_blocks
 from .._base.kernels.draws import normal
 from .._base.status import raise_if_failed, status_of
-from .._base.tracing.traced import fresh_jit
+from .._base.tracing.cache import fresh_jit
 from .._base.tracing.user_functions import call_for_array
 
 _DRAWS_PER_BLOCK = 2**18

@@ -19,7 +19,8 @@ from .._base.data import checks
 from .._base.kernels.compute import centre
 from .._base.kernels.draws import normal, stream_key
 from .._base.layout import Layout
-from .._base.tracing.traced import cast, fresh_jit
+from .._base.tracing.cache import compiled, fresh_jit
+from .._base.tracing.traced import cast
 from ._point import endpoint_mean
 from ._sample import time_and_points, weighted_data
 
@@ -145,7 +146,7 @@ def _run(
     return layout.unflatten(_euler(drift, reference.diffusion, x, steps, key, paths))
 
 
-@eqx.filter_jit
+@compiled
 def _smooth(
     data: Array, log_weights: Array, sigma: Array, samples: int, steps: int, key: PRNGKeyArray, paths: bool
 ) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from .._base.data import checks
 from .._base.data.arrays import as_array, as_state
 from .._base.kernels.compute import centre, matmul
 from .._base.layout import Layout
+from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast
 from ._point import PointBridge, Word, shaped
 
@@ -34,7 +34,7 @@ def weighted_data(data: Any, log_weights: Any) -> tuple[Float[Array, "members st
     return flat, as_log_weights("log_weights", log_weights, len(flat), layout.dtype), layout
 
 
-@eqx.filter_jit
+@compiled
 def _sample(
     bridge: PointBridge,
     data: Array,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.data import checks
 from .._base.data.arrays import as_state
 from .._base.kernels.compute import divide, matmul
+from .._base.tracing.cache import compiled
 from ._sample import as_log_weights
 
 _LARGEST_EXPONENT = 25.0
@@ -35,7 +36,7 @@ class Coupling(eqx.Module):
     converged: Bool[Array, ""]
 
 
-@jax.jit
+@compiled
 def _solve(
     source: Array,
     target: Array,

@@ -1,14 +1,14 @@
 """The stochastic ensemble Kalman filter."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
-from .._base.data import checks
 from .._base.kernels.compute import centre
 from .._base.kernels.draws import stored_normal
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
@@ -36,9 +36,9 @@ class EnKF(AbstractFilter):
     """
 
     _exact_noise: ClassVar[bool] = True
-    inflation: Array
-    gross_error: Any = None
-    relaxation: Array | None = None
+    inflation: Annotated[Array, Range(above=0, neutral=1)]
+    gross_error: Annotated[Any, Range(above=0)] = None
+    relaxation: Annotated[Array | None, Range(at_least=0, at_most=1)] = None
     follow_jumps: bool = eqx.field(static=True, default=False)
 
     def __init__(
@@ -46,8 +46,8 @@ class EnKF(AbstractFilter):
     ):
         self.follow_jumps = bool(jumps_setting(follow_jumps))
         self.gross_error = gross_error_setting(gross_error)
-        self.relaxation = None if relaxation is None else checks.number("relaxation", relaxation, at_least=0, at_most=1)
-        self.inflation = checks.number("inflation", inflation, above=0)
+        self.relaxation = None if relaxation is None else checked(self, "relaxation", relaxation)
+        self.inflation = checked(self, "inflation", inflation)
 
     def prepare(self, problem: Problem) -> "EnKF":
         require_additive(problem.observation, "EnKF")

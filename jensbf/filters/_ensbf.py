@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .. import weights
 from .._base.data import checks
 from .._base.doubts import Strain
 from .._base.kernels.draws import split
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
@@ -50,12 +51,12 @@ class EnSBF(AbstractFilter):
 
     resamples: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
-    diffusion: Any
+    diffusion: Annotated[Any, Range(at_least=0, noise=True)]
     sampler: str = eqx.field(static=True)
     start: Any
-    temperature: Array | None
-    likelihood_temperature: Array
-    clip: Array | None
+    temperature: Annotated[Array | None, Range(above=0)]
+    likelihood_temperature: Annotated[Array, Range(above=0)]
+    clip: Annotated[Array | None, Range(above=0)]
     samples: int | None = eqx.field(static=True)
     proposal: Proposal | OptimalProposal | None
     follow_jumps: bool | None = eqx.field(static=True, default=None)
@@ -77,7 +78,7 @@ class EnSBF(AbstractFilter):
         bridge = PointBridge(steps, sampler, diffusion, start, temperature, clip)
         self.steps, self.sampler, self.diffusion = bridge.steps, bridge.sampler, bridge.diffusion
         self.start, self.temperature, self.clip = bridge.start, bridge.temperature, bridge.clip
-        self.likelihood_temperature = checks.number("likelihood_temperature", likelihood_temperature, above=0)
+        self.likelihood_temperature = checked(self, "likelihood_temperature", likelihood_temperature)
         self.samples = None if samples is None else checks.count("samples", samples, 2)
         if isinstance(proposal, str):
             checks.choice("proposal", proposal, ("optimal",))

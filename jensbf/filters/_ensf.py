@@ -1,7 +1,7 @@
 """The Ensemble Score Filter of Bao, Zhang and Zhang."""
 
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._base import memory
 from .._base.data import checks
 from .._base.kernels.compute import centre, matmul
 from .._base.kernels.draws import normal, split
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
 from ..localization import Localization
@@ -36,11 +37,12 @@ class EnSF(AbstractFilter):
     """
 
     _blurs: ClassVar[bool] = True
+    _differentiates: ClassVar[bool] = True
     steps: int = eqx.field(static=True)
     batch_size: int | None = eqx.field(static=True)
-    eps_alpha: Array
-    eps_beta: Array
-    max_score: Array
+    eps_alpha: Annotated[Array, Range(above=0, at_most=1)]
+    eps_beta: Annotated[Array, Range(above=0, at_most=1)]
+    max_score: Annotated[Array, Range(above=0)]
 
     def __init__(
         self,
@@ -53,9 +55,9 @@ class EnSF(AbstractFilter):
     ):
         self.steps = checks.count("steps", steps)
         self.batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
-        self.eps_alpha = checks.number("eps_alpha", eps_alpha, above=0, at_most=1)
-        self.eps_beta = checks.number("eps_beta", eps_beta, above=0, at_most=1)
-        self.max_score = checks.number("max_score", max_score, above=0)
+        self.eps_alpha = checked(self, "eps_alpha", eps_alpha)
+        self.eps_beta = checked(self, "eps_beta", eps_beta)
+        self.max_score = checked(self, "max_score", max_score)
 
     def prepare(self, problem: Problem) -> "EnSF":
         if (self.batch_size or 1) > problem.members:

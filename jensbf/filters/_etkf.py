@@ -1,13 +1,13 @@
 """The ensemble transform Kalman filter."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
-from .._base.data import checks
 from .._base.kernels.compute import centre
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
@@ -30,17 +30,17 @@ class ETKF(AbstractFilter):
     """
 
     _exact_noise: ClassVar[bool] = True
-    inflation: Array
+    inflation: Annotated[Array, Range(above=0, neutral=1)]
     rotate: bool = eqx.field(static=True)
-    gross_error: Any = None
-    relaxation: Array | None = None
+    gross_error: Annotated[Any, Range(above=0)] = None
+    relaxation: Annotated[Array | None, Range(at_least=0, at_most=1)] = None
 
     def __init__(
         self, *, inflation: Any = 1.0, rotate: bool = False, gross_error: Any = "auto", relaxation: Any = None
     ):
         self.gross_error = gross_error_setting(gross_error)
-        self.relaxation = None if relaxation is None else checks.number("relaxation", relaxation, at_least=0, at_most=1)
-        self.inflation = checks.number("inflation", inflation, above=0)
+        self.relaxation = None if relaxation is None else checked(self, "relaxation", relaxation)
+        self.inflation = checked(self, "inflation", inflation)
         self.rotate = bool(rotate)
 
     def prepare(self, problem: Problem) -> "ETKF":

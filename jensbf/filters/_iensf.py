@@ -1,6 +1,6 @@
 """The iterative Ensemble Score Filter (arXiv:2510.20159), as its authors run it on Lorenz-96."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._base.data import checks
 from .._base.kernels import linalg
 from .._base.kernels.compute import centre, matmul, where_needed
 from .._base.kernels.draws import fold_in, normal
+from .._base.ranges import Range, checked
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
@@ -44,12 +45,12 @@ class IEnSF(AbstractFilter):
 
     _blurs: ClassVar[bool] = True
     localization: Localization
-    gamma: Array
-    scale: Array
-    blend: Array
+    gamma: Annotated[Array, Range(above=0, at_most=1)]
+    scale: Annotated[Array, Range(above=0)]
+    blend: Annotated[Array, Range(at_least=0, at_most=1)]
     iterations: int = eqx.field(static=True)
     steps: int = eqx.field(static=True)
-    relaxation: Array
+    relaxation: Annotated[Array, Range(at_least=0, at_most=1)]
     _near: Localization
 
     def __init__(
@@ -65,11 +66,11 @@ class IEnSF(AbstractFilter):
     ):
         checks.instance("localization", localization, Localization, "a Localization")
         self.localization, self._near = localization, localization.among_coordinates()
-        self.gamma = checks.number("gamma", gamma, above=0, at_most=1)
-        self.scale = checks.number("scale", scale, above=0)
-        self.blend = checks.number("blend", blend, at_least=0, at_most=1)
+        self.gamma = checked(self, "gamma", gamma)
+        self.scale = checked(self, "scale", scale)
+        self.blend = checked(self, "blend", blend)
         self.iterations, self.steps = checks.count("iterations", iterations, 0), checks.count("steps", steps)
-        self.relaxation = checks.number("relaxation", relaxation, at_least=0, at_most=1)
+        self.relaxation = checked(self, "relaxation", relaxation)
 
     def prepare(self, problem: Problem) -> "IEnSF":
         what = f"IEnSF's covariances for {problem.state_size:,} coordinates"

@@ -1,6 +1,6 @@
 """The local ensemble transform Kalman filter."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .. import kalman
 from .._base.data import checks
 from .._base.kernels.compute import centre
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
@@ -43,10 +44,10 @@ class LETKF(AbstractFilter):
     split_axis: ClassVar[int] = 1
     _exact_noise: ClassVar[bool] = True
     localization: Localization
-    inflation: Array
+    inflation: Annotated[Array, Range(above=0, neutral=1)]
     rotate: bool = eqx.field(static=True)
-    gross_error: Array | None
-    relaxation: Array | None = None
+    gross_error: Annotated[Array | None, Range(above=0)]
+    relaxation: Annotated[Array | None, Range(at_least=0, at_most=1)] = None
 
     def __init__(
         self,
@@ -59,10 +60,10 @@ class LETKF(AbstractFilter):
     ):
         checks.instance("localization", localization, Localization, "a Localization")
         self.localization = localization
-        self.relaxation = None if relaxation is None else checks.number("relaxation", relaxation, at_least=0, at_most=1)
-        self.inflation = checks.number("inflation", inflation, above=0)
+        self.relaxation = None if relaxation is None else checked(self, "relaxation", relaxation)
+        self.inflation = checked(self, "inflation", inflation)
         self.rotate = bool(rotate)
-        self.gross_error = None if gross_error is None else checks.number("gross_error", gross_error, above=0)
+        self.gross_error = None if gross_error is None else checked(self, "gross_error", gross_error)
 
     def prepare(self, problem: Problem) -> "LETKF":
         require_additive(problem.observation, "LETKF", independent=True)

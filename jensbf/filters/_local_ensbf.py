@@ -1,7 +1,7 @@
 """The localized EnSBF, as published."""
 
 import math
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from .. import kalman, weights
 from .._base.data import checks
 from .._base.kernels.compute import centre
 from .._base.kernels.devices import shard_map
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
 from .._problem.problem import Problem
@@ -42,8 +43,8 @@ class LocalEnSBF(AbstractFilter):
     steps: int = eqx.field(static=True)
     likelihood_radius: int = eqx.field(static=True)
     bridge_radius: int = eqx.field(static=True)
-    diffusion: Array
-    temperature: Array
+    diffusion: Annotated[Array, Range(above=0)]
+    temperature: Annotated[Array, Range(above=0)]
     periodic: bool | tuple[bool, ...] = eqx.field(static=True)
     shape: tuple[int, ...] | None = eqx.field(static=True)
 
@@ -61,8 +62,8 @@ class LocalEnSBF(AbstractFilter):
         self.steps = checks.count("steps", steps)
         self.likelihood_radius = checks.count("likelihood_radius", likelihood_radius, 0)
         self.bridge_radius = checks.count("bridge_radius", bridge_radius, 0)
-        self.diffusion = checks.number("diffusion", diffusion, above=0, scalar=False)
-        self.temperature = checks.number("temperature", temperature, above=0)
+        self.diffusion = checked(self, "diffusion", diffusion, scalar=False)
+        self.temperature = checked(self, "temperature", temperature)
         self.periodic = tuple(map(bool, periodic)) if isinstance(periodic, tuple | list) else bool(periodic)
         self.shape = None if shape is None else tuple(checks.count("shape", side) for side in shape)
 

@@ -1,6 +1,6 @@
 """A local particle filter, from those that Farchi and Bocquet (2018) compare."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from .._base import memory
 from .._base.data import checks
 from .._base.kernels.compute import centre, matmul
 from .._base.kernels.draws import split, stored_normal
+from .._base.ranges import Range, checked
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.observations import require_additive
@@ -43,15 +44,15 @@ class LocalParticleFilter(AbstractFilter):
     split_axis: ClassVar[int] = 1
     _blurs: ClassVar[bool] = True
     localization: Localization
-    bandwidth: Array
-    jitter: Any
-    min_size: Array
+    bandwidth: Annotated[Array, Range(at_least=0)]
+    jitter: Annotated[Any, Range(at_least=0, noise=True)]
+    min_size: Annotated[Array, Range(at_least=0, at_most=1)]
 
     def __init__(self, localization: Localization, *, bandwidth: Any = 0.4, jitter: Any = 0.0, min_size: Any = 0.2):
         checks.instance("localization", localization, Localization, "a Localization")
         self.localization, self.jitter = localization, jitter_setting(jitter)
-        self.bandwidth = checks.number("bandwidth", bandwidth, at_least=0)
-        self.min_size = checks.number("min_size", min_size, at_least=0, at_most=1)
+        self.bandwidth = checked(self, "bandwidth", bandwidth)
+        self.min_size = checked(self, "min_size", min_size)
 
     def prepare(self, problem: Problem) -> "LocalParticleFilter":
         require_additive(problem.observation, "LocalParticleFilter", independent=True)

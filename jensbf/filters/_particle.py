@@ -1,6 +1,6 @@
 """The bootstrap particle filter."""
 
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .. import weights
-from .._base.data import checks
 from .._base.kernels import linalg
 from .._base.kernels.compute import divide, matmul, where_needed
 from .._base.kernels.draws import normal, split
 from .._base.layout import Layout
+from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.noise import scale_setting
 from .._problem.problem import Problem
@@ -50,13 +50,13 @@ class ParticleFilter(AbstractFilter):
 
     weighted: ClassVar[bool] = True
     resamples: ClassVar[bool] = True
-    threshold: Array
-    jitter: Any
+    threshold: Annotated[Array, Range(at_least=0, at_most=1)]
+    jitter: Annotated[Any, Range(at_least=0, noise=True)]
     follow_jumps: bool = eqx.field(static=True, default=False)
 
     def __init__(self, *, threshold: Any = 0.5, jitter: Any = 0.0, follow_jumps: bool = False):
         self.follow_jumps = bool(jumps_setting(follow_jumps))
-        self.threshold = checks.number("threshold", threshold, at_least=0, at_most=1)
+        self.threshold = checked(self, "threshold", threshold)
         self.jitter = jitter_setting(jitter)
 
     def prepare(self, problem: Problem) -> "ParticleFilter":

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from .._base.data.arrays import is_array_like
 from .._base.kernels.compute import map_blocks, pad_rows
 from .._base.kernels.devices import shard_map
 from .._base.labels import Labels
+from .._base.ranges import Range
 from .._base.tracing.user_functions import call_for_array, freeze
 from .._problem.binding import with_fields
 from .._problem.problem import Problem
@@ -60,7 +61,7 @@ class Localization(eqx.Module):
 
     state_coords: Any
     obs_coords: Any
-    half_width: Array
+    half_width: Annotated[Array, Range(above=0, room="max_half_width")]
     period: Any = eqx.field(static=True)
     sphere_radius: float | None = eqx.field(static=True)
     max_half_width: Array | None

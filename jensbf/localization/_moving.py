@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.kernels.callbacks import on_host
 from ._geometry import Geometry
 
 EARLIER = 10
@@ -45,7 +46,7 @@ class Search:
         """Indices and distances for the state, the same among the observations, and whether a list overflowed."""
         shapes = ((len(self.points), self.width), (len(positions), EARLIER))
         like = [jax.ShapeDtypeStruct(shape, kind) for shape in shapes for kind in (np.int32, positions.dtype)]
-        return jax.pure_callback(self, (*like, jax.ShapeDtypeStruct((), bool)), positions, vmap_method="sequential")
+        return on_host(self, (*like, jax.ShapeDtypeStruct((), bool)), positions, vmap_method="sequential")
 
     def __call__(self, positions: Any) -> tuple:
         positions = np.asarray(positions)

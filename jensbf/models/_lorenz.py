@@ -1,20 +1,20 @@
 """Lorenz's chaotic systems."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.data import checks
+from .._base.ranges import Range, checked
 from ._ode import AbstractODE
 
 
 class Lorenz63(AbstractODE):
     """The three-variable convection model."""
 
-    sigma: Array
-    rho: Array
-    beta: Array
+    sigma: Annotated[Array, Range()]
+    rho: Annotated[Array, Range()]
+    beta: Annotated[Array, Range()]
 
     def __init__(
         self,
@@ -27,9 +27,9 @@ class Lorenz63(AbstractODE):
         method: str = "rk4",
     ):
         super().__init__(dt, steps, method)
-        self.sigma = checks.number("sigma", sigma)
-        self.rho = checks.number("rho", rho)
-        self.beta = checks.number("beta", beta)
+        self.sigma = checked(self, "sigma", sigma)
+        self.rho = checked(self, "rho", rho)
+        self.beta = checked(self, "beta", beta)
 
     def tendency(self, x: Float[Array, "3"]) -> Float[Array, "3"]:
         if x.shape != (3,):
@@ -41,11 +41,11 @@ class Lorenz63(AbstractODE):
 class Lorenz96(AbstractODE):
     """dx_i/dt = (x_{i+1} − x_{i−2}) x_{i−1} − x_i + forcing, on a ring of at least 4 variables."""
 
-    forcing: Array
+    forcing: Annotated[Array, Range()]
 
     def __init__(self, *, forcing: Any = 8.0, dt: Any = 0.05, steps: int = 1, method: str = "rk4"):
         super().__init__(dt, steps, method)
-        self.forcing = checks.number("forcing", forcing, scalar=False)
+        self.forcing = checked(self, "forcing", forcing, scalar=False)
 
     def tendency(self, x: Float[Array, "state"]) -> Float[Array, "state"]:
         if x.ndim != 1 or len(x) < 4:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.data import checks
 from .._base.data.arrays import as_tree, floating_dtype, shapes
+from .._base.ranges import Range, checked
 
 
 def _along(x: PyTree, length: Array, slope: PyTree) -> PyTree:
@@ -51,13 +52,13 @@ class ODE(eqx.Module):
     """
 
     rhs: Callable
-    dt: Any
+    dt: Annotated[Any, Range(above=0)]
     steps: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
 
     def __init__(self, rhs: Callable, *, dt: Any, steps: int = 1, method: str = "rk4"):
         self.rhs = checks.function("rhs", rhs)
-        self.dt = checks.function("dt", dt) if callable(dt) else checks.number("dt", dt, above=0)
+        self.dt = checks.function("dt", dt) if callable(dt) else checked(self, "dt", dt)
         self.steps = checks.count("steps", steps)
         self.method = checks.choice("method", method, ("rk4", "euler"))
 
@@ -87,12 +88,12 @@ class ODE(eqx.Module):
 class AbstractODE(eqx.Module):
     """`steps` steps of length `dt`, by the classical Runge–Kutta method ("rk4") or Euler's ("euler")."""
 
-    dt: Array
+    dt: Annotated[Array, Range(above=0)]
     steps: int = eqx.field(static=True)
     method: str = eqx.field(static=True)
 
     def __init__(self, dt: Any, steps: int, method: str):
-        self.dt = checks.number("dt", dt, above=0)
+        self.dt = checked(self, "dt", dt)
         self.steps = checks.count("steps", steps)
         self.method = checks.choice("method", method, ("rk4", "euler"))
 
@@ -116,12 +117,12 @@ class EulerMaruyama(eqx.Module):
     """
 
     model: AbstractODE
-    diffusion: Array
+    diffusion: Annotated[Array, Range(at_least=0, noise=True)]
 
     def __init__(self, model: AbstractODE, *, diffusion: Any):
         checks.instance("model", model, AbstractODE, "Lorenz63, Lorenz96 or DoubleWell")
         self.model = model
-        self.diffusion = checks.number("diffusion", diffusion, at_least=0, scalar=False)
+        self.diffusion = checked(self, "diffusion", diffusion, scalar=False)
 
     def __call__(self, x: Float[Array, "state"], key: PRNGKeyArray, inputs: Any = None) -> Float[Array, "state"]:
         x, dt = floating(x), self.model.dt

@@ -1,6 +1,6 @@
 """A wind-driven double gyre in a 1.5-layer quasi-geostrophic ocean (Sakov and Oke 2008)."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base.data import checks
 from .._base.kernels.compute import matmul
+from .._base.ranges import Range, checked
 from ._ode import floating
 
 Field = Float[Array, "y x"]
@@ -51,11 +52,11 @@ class QuasiGeostrophic(eqx.Module):
         steps: in one cycle.
     """
 
-    froude: Array
-    rossby: Array
-    friction: Array
-    wind: Array
-    dt: Array
+    froude: Annotated[Array, Range(at_least=0)]
+    rossby: Annotated[Array, Range(at_least=0)]
+    friction: Annotated[Array, Range(at_least=0)]
+    wind: Annotated[Array, Range()]
+    dt: Annotated[Array, Range(above=0)]
     steps: int = eqx.field(static=True)
 
     def __init__(
@@ -68,11 +69,11 @@ class QuasiGeostrophic(eqx.Module):
         dt: Any = 1.25,
         steps: int = 4,
     ):
-        self.froude = checks.number("froude", froude, at_least=0)
-        self.rossby = checks.number("rossby", rossby, at_least=0)
-        self.friction = checks.number("friction", friction, at_least=0)
-        self.wind = checks.number("wind", wind)
-        self.dt, self.steps = checks.number("dt", dt, above=0), checks.count("steps", steps)
+        self.froude = checked(self, "froude", froude)
+        self.rossby = checked(self, "rossby", rossby)
+        self.friction = checked(self, "friction", friction)
+        self.wind = checked(self, "wind", wind)
+        self.dt, self.steps = checked(self, "dt", dt), checks.count("steps", steps)
 
     def __call__(self, psi: Field, inputs: Any = None) -> Field:
         psi = floating(psi)

@@ -1,22 +1,22 @@
 """The paper's one-dimensional models."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.data import checks
+from .._base.ranges import Range, checked
 from ._ode import AbstractODE, floating
 
 
 class Sine(eqx.Module):
     """x ← amplitude × sin(x)."""
 
-    amplitude: Array
+    amplitude: Annotated[Array, Range()]
 
     def __init__(self, *, amplitude: Any = 2.5):
-        self.amplitude = checks.number("amplitude", amplitude)
+        self.amplitude = checked(self, "amplitude", amplitude)
 
     def __call__(self, x: Float[Array, "*state"], inputs: Any = None) -> Float[Array, "*state"]:
         return self.amplitude * jnp.sin(floating(x))

@@ -1,5 +1,6 @@
 """Checks on the settings that users give to models and filters."""
 
+import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .host import host_array
+
+GENERATOR = "threefry2x32"
 
 
 def is_traced(value: Any) -> bool:
@@ -97,11 +100,13 @@ def function(name: str, value: Any) -> Callable:
 
 
 def random_key(key: Any) -> PRNGKeyArray:
-    """Accept new-style and raw keys alike."""
-    if hasattr(key, "dtype"):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
-            return key
+    """Any kind of key, new-style or raw, as a Threefry key. Under `vmap` others may ignore all keys but the first."""
+    if is_key(key) and key.shape == () and str(jax.random.key_impl(key)) == GENERATOR:
+        return key
+    raw = hasattr(key, "dtype") and key.dtype == np.uint32
+    if raw and key.shape == (2,):
+        return jax.random.wrap_key_data(key, impl=GENERATOR)
+    if key.shape == () if is_key(key) else raw and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
+        return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl=GENERATOR))
     got = f"an array of shape {key.shape}" if hasattr(key, "shape") else repr(key)
     raise TypeError(f"`key`: got {got}, expected one key such as jax.random.key(0).")

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
+from ..data.checks import GENERATOR
 from .compute import polynomial, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -110,12 +111,12 @@ def stratified_normal(key: PRNGKeyArray, values: Float[Array, "members"]) -> Flo
 
 
 def _is_default(key: PRNGKeyArray) -> bool:
-    return str(jax.random.key_impl(key)) == "threefry2x32" and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return str(jax.random.key_impl(key)) == GENERATOR and jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
 
 
 def _derived(key: PRNGKeyArray, counters: UInt32[Array, "keys"]) -> PRNGKeyArray:
     words = jnp.stack(threefry(jax.random.key_data(key), jnp.zeros_like(counters), counters), -1)
-    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
+    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl=GENERATOR)
 
 
 def fold_in(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:

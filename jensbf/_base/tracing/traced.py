@@ -6,102 +6,39 @@ and the arrays that the function closed over are its leaves.
 """
 
 import functools
-import hashlib
-import weakref
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from ..data.checks import is_key
-
-# Rules for transformations, and a reduction's function, are made anew in each trace. Their programs are compared.
-_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule", "computation"}
-_KEYS: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-def _value_key(value: Any) -> Hashable:
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        return _program_key(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_value_key, value))
-    if isinstance(value, dict):
-        return tuple((name, _value_key(item)) for name, item in value.items() if name not in _RULES)
-    if isinstance(value, jax.core.Tracer):
-        return object()
-    if isinstance(value, float):
-        return repr(float(value))
-    if hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
-    try:
-        hash(value)
-    except TypeError:
-        return object()  # Equal to nothing, so the worst outcome is a compilation.
-    return value
-
-
-def _equations_key(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, Hashable] = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-    parts: list = [tuple(var.aval for var in numbers)]
-
-    def operand(atom: Any) -> Hashable:
-        return (_value_key(atom.val), atom.aval) if isinstance(atom, Literal) else numbers[atom]
-
-    for i, equation in enumerate(jaxpr.eqns):
-        parts.append((equation.primitive, tuple(map(operand, equation.invars)), _value_key(equation.params)))
-        numbers |= {var: (i, k) for k, var in enumerate(equation.outvars)}
-    return (*parts, tuple(map(operand, jaxpr.outvars)))
-
-
-def _program_key(program: Any) -> Hashable:
-    if program not in _KEYS:
-        _KEYS[program] = _equations_key(getattr(program, "jaxpr", program)), _value_key(getattr(program, "consts", []))
-    return _KEYS[program]
-
-
-class _Program:
-    def __init__(self, jaxpr: Any, arguments: Any, results: PyTree):
-        self.jaxpr, self.arguments = jaxpr, arguments
-        self.results, self.structure = jax.tree.flatten(results)
-        self._key = _equations_key(jaxpr), arguments, self.structure
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Program) and self._hash == other._hash and self._key == other._key)
+from .programs import Program
 
 
 class Traced(eqx.Module):
     """A function as it was when `trace` saw it, for arguments of those shapes."""
 
     constants: list
-    program: _Program = eqx.field(static=True)
+    program: Program = eqx.field(static=True)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        jaxpr, split = self.program.jaxpr, len(self.program.jaxpr.constvars)
-        values = [*self.constants[split:], *self.program.arguments.flatten_up_to(arguments)]
-        return jax.tree.unflatten(self.program.structure, jax.core.eval_jaxpr(jaxpr, self.constants[:split], *values))
+        return self.through(self.program.evaluate, arguments)
+
+    def through(self, evaluate: Callable, arguments: tuple) -> PyTree:
+        values = evaluate(*self.constants, *self.program.arguments.flatten_up_to(arguments))
+        return self.program.structure.unflatten(values)
 
     @property
     def results(self) -> PyTree[jax.ShapeDtypeStruct]:
-        return jax.tree.unflatten(self.program.structure, self.program.results)
+        return self.program.structure.unflatten(self.program.results)
 
-    def reads(self) -> tuple:
-        """For each leaf of the arguments, whether the program uses it."""
-        jaxpr, structure = self.program.jaxpr, self.program.arguments
-        atoms = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
-        used = set(map(id, atoms))
-        return jax.tree.unflatten(
-            structure, [id(var) in used for var in jaxpr.invars[len(jaxpr.invars) - structure.num_leaves :]]
-        )
+
+def programs_in(tree: PyTree) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node.program for node in nodes if isinstance(node, Traced)]
 
 
 def template(tree: PyTree, skipped_axes: int = 0) -> PyTree[jax.ShapeDtypeStruct]:
@@ -123,18 +60,25 @@ def is_ready_made(tree: PyTree) -> bool:
     return all(eqx.is_array(node) or ours(node) for node in jax.tree.leaves(tree, is_leaf=lambda node: not ours(node)))
 
 
-def _of_arrays(function: Callable, structure: Any, others: tuple) -> Callable:
-    """`others` has None where the held tree has an array."""
-
-    def call(arrays: list, arguments: tuple) -> PyTree:
-        remaining = iter(arrays)
-        return function(structure.unflatten([next(remaining) if leaf is None else leaf for leaf in others]), *arguments)
-
-    return call
+def apart(tree: PyTree) -> tuple[list, tuple]:
+    """Its arrays, and the rest of it for `together`."""
+    leaves, structure = jax.tree.flatten(tree)
+    flags = [eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct) for leaf in leaves]
+    others = tuple(None if flag else (type(leaf), leaf) for leaf, flag in zip(leaves, flags, strict=True))
+    return [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag], (structure, others)
 
 
-# JAX does not trace again a function that it has seen.
-_remembered = functools.lru_cache(256)(_of_arrays)
+def together(arrays: list, rest: tuple) -> PyTree:
+    remaining = iter(arrays)
+    return rest[0].unflatten(next(remaining) if other is None else other[1] for other in rest[1])
+
+
+def _of_arrays(function: Callable, rest: tuple) -> Callable:
+    return lambda arrays, arguments: function(together(arrays, rest), *arguments)
+
+
+# JAX does not trace again a function that it has seen, and gives the same jaxpr.
+_remembered, _read = functools.lru_cache(64)(_of_arrays), functools.lru_cache(64)(Program)
 
 
 def trace(function: Callable, held: PyTree, *arguments: PyTree, reuse: bool = False) -> Traced:
@@ -142,15 +86,12 @@ def trace(function: Callable, held: PyTree, *arguments: PyTree, reuse: bool = Fa
 
     With `reuse`, an earlier trace of the same function and structure serves.
     """
-    leaves, structure = jax.tree.flatten(held)
-    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    call = (_remembered if reuse else _of_arrays)(function, structure, others)
+    arrays, rest = apart(held)
+    call = (_remembered if reuse else _of_arrays)(function, rest)
     closed, results = jax.make_jaxpr(call, return_shape=True)(template(arrays), template(arguments))
-    constants = [_snapshot(constant) for constant in [*closed.consts, *arrays]]
-    # Newer JAX keeps the constants in the program, and reuses its copy of a NumPy array for as long as that lives.
-    jaxpr = closed.jaxpr.with_consts([]) if hasattr(closed.jaxpr, "with_consts") else closed.jaxpr
-    return Traced(constants, _Program(jaxpr, jax.tree.structure(arguments), results))
+    leaves, structure = jax.tree.flatten(results)
+    program = (_read if reuse else Program)(closed.jaxpr, jax.tree.structure(arguments), structure, tuple(leaves))
+    return Traced([_snapshot(constant) for constant in [*closed.consts, *arrays]], program)
 
 
 def _snapshot(constant: Any) -> Any:
@@ -158,38 +99,6 @@ def _snapshot(constant: Any) -> Any:
     if isinstance(constant, jax.Array):
         return constant
     return np.array(constant, jax.dtypes.canonicalize_dtype(constant.dtype))
-
-
-run_traced = jax.jit(lambda traced, *arguments: traced(*arguments))
-
-
-def fresh_jit(function: Callable) -> Callable:
-    """Like `equinox.filter_jit`, but traced on every call, and compiled only if the program is new."""
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> PyTree:
-        return run_traced(trace(lambda held: function(*held), arguments))
-
-    return call
-
-
-def outline(traced: Traced) -> tuple[list[str], list[np.ndarray]]:
-    """A program's operations in words that another process can compare, and apart from them its numbers."""
-    operations: list[str] = []
-    numbers: list[Any] = list(traced.constants)
-
-    def visit(program: Any) -> None:
-        numbers.extend(getattr(program, "consts", []))
-        for equation in getattr(program, "jaxpr", program).eqns:
-            plain = {name: value for name, value in equation.params.items() if type(value) in (int, bool)}
-            operations.append(f"{equation.primitive.name}{[var.aval.shape for var in equation.outvars]}{plain}")
-            numbers.extend(atom.val for atom in equation.invars if isinstance(atom, Literal))
-            for value in jax.tree.leaves(list(equation.params.values())):
-                if isinstance(value, ClosedJaxpr | Jaxpr):
-                    visit(value)
-
-    visit(traced.program.jaxpr)
-    return operations, [np.asarray(number) for number in numbers if not is_key(number)]
 
 
 def cast(tree: PyTree, dtype: Any) -> PyTree:

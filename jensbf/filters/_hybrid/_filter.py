@@ -1,6 +1,6 @@
 """The order of HybridBridge's steps, globally or coordinate by coordinate."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from ... import kalman
 from ..._base.data import checks
 from ..._base.kernels.compute import centre, divide, where_needed
 from ..._base.memory import require as require_memory
+from ..._base.ranges import Range, checked
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation, require_additive
 from ..._problem.problem import Problem
@@ -73,9 +74,9 @@ class HybridBridge(AbstractFilter):
     split_axis: ClassVar[int] = 1
     _exact_noise: ClassVar[bool] = True
     localization: Localization | None
-    split: Array | None
-    inflation: Array | None
-    epsilon: Array
+    split: Annotated[Array | None, Range(at_least=0, at_most=1)]
+    inflation: Annotated[Array | None, Range(above=0, neutral=1)]
+    epsilon: Annotated[Array, Range(above=0)]
     kalman: bool = eqx.field(static=True)
     follow_jumps: bool | None = eqx.field(static=True, default=None)
 
@@ -91,9 +92,9 @@ class HybridBridge(AbstractFilter):
     ):
         checks.instance("localization", localization, (Localization, type(None)), "a Localization or None")
         self.localization = localization
-        self.split = _auto_or_number("split", split, at_least=0, at_most=1)
-        self.inflation = _auto_or_number("inflation", inflation, above=0)
-        self.epsilon = checks.number("epsilon", epsilon, above=0)
+        self.split = _auto_or_number(self, "split", split)
+        self.inflation = _auto_or_number(self, "inflation", inflation)
+        self.epsilon = checked(self, "epsilon", epsilon)
         self.kalman, self.follow_jumps = bool(kalman), jumps_setting(follow_jumps)
 
     def prepare(self, problem: Problem) -> "HybridBridge":
@@ -221,7 +222,7 @@ class HybridBridge(AbstractFilter):
         return members + (inflation[None] * mixed - posterior), inflation
 
 
-def _auto_or_number(name: str, value: Any, **bounds: Any) -> Array | None:
+def _auto_or_number(filter: HybridBridge, name: str, value: Any) -> Array | None:
     if isinstance(value, str):
         checks.choice(name, value, ("auto",))
-    return None if value is None or isinstance(value, str) else checks.number(name, value, **bounds)
+    return None if value is None or isinstance(value, str) else checked(filter, name, value)
