@@ -1,7 +1,6 @@
 import gc
 import importlib.metadata
 import os
-from pathlib import Path
 
 # Compiling is most of the tests' time, and these make it several times faster. Child processes inherit them.
 FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
@@ -20,6 +19,9 @@ import pytest
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_num_cpu_devices", 4)
+# Tracing makes many small objects, and lowering a location for each operation.
+gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 if not hasattr(jax, "enable_x64"):
     jax.enable_x64 = jax.experimental.enable_x64
 
@@ -33,15 +35,6 @@ jax.monitoring.register_event_duration_secs_listener(
 def optimisation(request):
     """Most tests spend nearly all their time compiling, and do without the optimiser."""
     jax.config.update("jax_disable_most_optimizations", not request.node.get_closest_marker("optimised"))
-
-
-@pytest.fixture(autouse=True)
-def room_for_programs():
-    """Each compiled program takes memory maps, and Linux ends a process at 65,530 of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
 
 
 @pytest.fixture

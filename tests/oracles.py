@@ -193,6 +193,6 @@ def assert_near(estimate, mean, std, *, within=0.08, spread_within=0.04):
     assert abs(np.mean(estimate.std / std) - 1) < spread_within
 
 
-def some_slow(cases, *quick):
+def some_slow(cases, *quick, mark=pytest.mark.slow):
     """The cases of a wide matrix, of which only a few run by default."""
-    return [pytest.param(case, marks=[] if case in quick else [pytest.mark.slow]) for case in cases]
+    return [pytest.param(case, marks=[] if case in quick else [mark]) for case in cases]

@@ -94,8 +94,9 @@ def unlabelled(state: State, **fields: Any) -> State:
 
 def labelled(state: State, start: Any, labels: Labels, skipped: int = 0) -> State:
     """The state that a run from `start` has ended in. `labels.time` leaves out its first `skipped` cycles."""
-    time, first = state._carried.time, skipped + (start.cycle if isinstance(start, State) else 0)
+    time, first = state._carried.time, start.cycle if isinstance(start, State) else 0
     if (index := labels.time.index) is not None:
+        first = skipped + (first if is_traced(first) else int(first))
         done = len(index) if is_traced((state.cycle, first)) else int(state.cycle) - int(first)
         recent = labels.time.at(index[max(done - RECENT, 0) : done])
         if done > 0 and (now := clock.advanced(clock_in(start), recent)):

@@ -6,21 +6,23 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.data.checks import GENERATOR
+from .._base.data.checks import GENERATOR, is_key
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import Traced, cast, trace
-from .._driver.cycle import Cycle, Progress
+from .._driver.cycle import Cycle
 from .._driver.prepare import Setup
-from .._driver.sensors import positions
+from .._driver.sensors import located, positions
+from .._driver.state import State
 from .._problem.binding import is_foreign
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
-from ..filters import Analysis, Proposal
+from ..filters import Analysis, Forecast, Proposal
 from ..filters._proposal import propose
 from .fingerprint import ROUNDING, summary
 
@@ -42,7 +44,7 @@ class Bench:
     """The first cycle, on which each probe is tried."""
 
     cycle: Cycle
-    progress: Progress
+    state: State
     y: Array
     inputs: tuple
     ensemble: Array
@@ -80,7 +82,13 @@ class Bench:
         return propose(proposal, self.transition(), self.evidence(), jax.random.key(0, impl=GENERATOR))
 
     def analysis(self) -> Any:
-        return self.cycle(self.progress, (jnp.nan_to_num(self.y), self.inputs))[0].state.ensemble
+        (state, transition, step, key), evidence = self.cycle.forecast(self.state, self.inputs), self.evidence()
+        analyzer, predicted = self.cycle.analyzer, None if evidence.std is None else evidence.predict(state.ensemble)
+        forecast = Forecast(
+            state.ensemble, predicted, state.log_weights, state.memory, transition, analyzer.layout, analyzer.mesh, step
+        )
+        found = located(analyzer.filter, self.inputs, evidence.observed)[0].update(forecast, evidence, key)
+        return found.members, found.log_likelihood, found.log_weights, found.memory
 
     def sensors(self) -> Any:
         return positions(self.cycle.analyzer.filter, self.inputs)
@@ -116,14 +124,17 @@ def answering(setup: Setup, probes: dict[str, Callable]) -> tuple[dict[str, Trac
     leaves = [np.asarray(leaf, layout.dtype) for leaf in jax.tree.leaves(setup.progress.state.ensemble)]
     ensemble = np.nan_to_num(np.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1))
 
-    def answer(probe: Callable, progress: Progress, row: tuple, ensemble: Array) -> Array:
+    def answer(probe: Callable, state: State, row: tuple, ensemble: Array) -> Array:
         cycle, (y, inputs) = cast((setup.cycle, row), layout.dtype)
-        parts = jax.tree.leaves(probe(Bench(cycle, progress, y, inputs, ensemble)))
+        parts = eqx.filter(probe(Bench(cycle, state, y, inputs, ensemble)), is_key, inverse=True)
         return jnp.concatenate(
-            [jnp.zeros(0, layout.dtype), *(part.real.ravel().astype(layout.dtype) for part in parts)]
+            [
+                jnp.zeros(0, layout.dtype),
+                *(part.real.ravel().astype(layout.dtype) for part in map(jnp.asarray, jax.tree.leaves(parts))),
+            ]
         )
 
-    given = jax.device_get(setup.progress), row
+    given = jax.device_get(setup.progress.state), row
     programs = {name: trace(answer, probe, *given, ensemble) for name, probe in probes.items()}
     every = trace(lambda held, *data: {name: each(*data) for name, each in held.items()}, programs, *given, ensemble)
     return programs, lambda members: jax.device_get(run_step(every, *given, members.astype(layout.dtype))), ensemble
@@ -152,20 +163,16 @@ def _written(traced: Traced) -> dict[str, Any]:
 
 def functions(setup: Setup) -> dict[str, dict]:
     probes, found = _probes(setup), {}
-    # The setting would change random programs and their answers.
-    with jax.threefry_partitionable(True):
-        programs, ask, ensemble = answering(setup, probes)
-        signs = np.where(np.arange(ensemble.size).reshape(ensemble.shape) % 3, 1, -1)
-        # Members that all start alike show little. A simulator may not survive others.
-        starts = (
-            [ensemble] if any(each.program.on_host for each in programs.values()) else [ensemble, _scattered(ensemble)]
-        )
-        answers = [(ask(members), ask(members * (1 + _NUDGE * signs))) for members in starts]
-        for name, probe in probes.items():
-            found[name] = _written(programs[name]) | {
-                "random": probe in (Bench.sampled, Bench.proposal, Bench.analysis),
-                "trials": [_trial(plain[name], nudged[name]) for plain, nudged in answers],
-            }
+    programs, ask, ensemble = answering(setup, probes)
+    signs = np.where(np.arange(ensemble.size).reshape(ensemble.shape) % 3, 1, -1)
+    # Members that all start alike show little. A simulator may not survive others.
+    starts = [ensemble] if any(each.program.on_host for each in programs.values()) else [ensemble, _scattered(ensemble)]
+    answers = [(ask(members), ask(members * (1 + _NUDGE * signs))) for members in starts]
+    for name, probe in probes.items():
+        found[name] = _written(programs[name]) | {
+            "random": probe in (Bench.sampled, Bench.proposal, Bench.analysis),
+            "trials": [_trial(plain[name], nudged[name]) for plain, nudged in answers],
+        }
     return found
 
 

@@ -48,7 +48,7 @@ class _Run:
         self.progress, self.data = self.setup.progress, self.setup.data
         self.done, self.digest, self.warned = 0, DataDigest(), False
         self.outputs: list[dict] = []
-        self.first, self.padded = first, False
+        self.first, self.cut, self.padded = first, (), False
 
     def prepared(self, chunk: tuple) -> Setup:
         return self.prepare(ys=chunk[0], inputs=chunk[1], labels=self.source.labels)
@@ -118,6 +118,12 @@ class _Run:
             labelled(self.progress.state, self.setup.start, labels, skipped), self.outputs[-1], header | identity
         )
 
+    def identity(self, setup: Setup, model: Model) -> dict:
+        """Under JAX's default way to draw, which a traced function would otherwise carry in its text."""
+        default = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+        with jax.threefry_partitionable(True):
+            return identity_of(setup if default else self.prepared(self.cut or self.first), model)
+
     def as_stored(self, header: dict) -> Setup:
         """The run as it was set up before a later cycle needed more slots for its readings."""
         leaves, structure = jax.tree.flatten(self.first)
@@ -126,9 +132,11 @@ class _Run:
             return self.setup
         try:
             cut = [leaf[(slice(None), *map(slice, shape))] for leaf, shape in zip(leaves, shapes, strict=True)]
-            return self.prepared(jax.tree.unflatten(structure, cut))
+            setup = self.prepared(chunk := jax.tree.unflatten(structure, cut))
         except (TypeError, ValueError, IndexError):  # Its h has a fixed size, so it is another run.
             return self.setup
+        self.cut = chunk
+        return setup
 
     def _differing_data(self, store: Checkpoint, header: dict, size: int) -> str | None:
         """Read past the cycles that the checkpoint covers, and check that they are the same."""
@@ -155,7 +163,7 @@ class _Run:
         header: Any = store.header
         then = self.as_stored(header)
         self.padded = header.get("padded", False) or then is not self.setup
-        fresh = identity if then is self.setup else identity_of(then, model)
+        fresh = identity if then is self.setup else self.identity(then, model)
         old = header["format"] < 3
         difference = earlier.difference(header, then, model, fresh) if old else differing_run(header, fresh)
 
@@ -234,7 +242,7 @@ def stream(
     if store is not None:
         if run.setup.problem.mesh is not None and run.setup.problem.mesh.is_multi_process:
             raise ValueError("`checkpoint`: got a mesh that spans processes, expected one within this process.")
-        identity = identity_of(run.setup, model)
+        identity = run.identity(run.setup, model)
         if store.header is not None:
             run.resume(store, model, identity, size, force_resume)
 

@@ -85,6 +85,7 @@ def test_an_edited_derivative_rule_takes_effect_under_the_users_grad(around):
         np.testing.assert_array_equal(jax.grad(total)(jnp.ones(2)), slope)
 
 
+@pytest.mark.slow
 def test_ensf_follows_an_edited_rule_and_compiles_an_unchanged_one_once(compilations):
     def mean(h):
         return float(
@@ -146,6 +147,7 @@ def test_an_edited_debug_message_takes_effect(capsys):
         assert word in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_programs_that_leave_the_cache_are_freed(monkeypatch):
     monkeypatch.setattr(cache, "KEPT", 2)
     for name in ("_PROGRAMS", "_TRACES"):

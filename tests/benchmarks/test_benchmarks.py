@@ -10,7 +10,7 @@ import jensbf as jb
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.parametrize("name", some_slow(jb.benchmarks.names(), "example4_d4"))
+@pytest.mark.parametrize("name", some_slow(jb.benchmarks.names(), "example4_d4", mark=pytest.mark.long))
 def test_every_filter_fits_its_set_up(name, key):
     benchmark = jb.benchmarks.get(name)
     twin = benchmark.experiment
@@ -37,7 +37,7 @@ def test_members_from_the_climate_know_nothing_of_the_truth(key):
         jb.Experiment(model, np.zeros(2), cycles=1, members=5, spacing=3, centre=0.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "label"),
     [
@@ -54,6 +54,6 @@ def test_baselines_reach_their_reference_scores(name, label, key):
     assert np.median(benchmark.run(label, trials=9, key=key)[0].trial_rmse) < 1.1 * benchmark.filters[label].reference
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_example5_at_a_small_size(key):
     assert jb.benchmarks.get("example5_l96", size=100).run("LocalEnSBF", trials=3, key=key)[0].rmse < 0.22

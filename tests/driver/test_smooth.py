@@ -72,7 +72,7 @@ def bend(x, xp=jnp):
     return 0.8 * x + 0.4 * xp.sin(x)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["EnSBF", "ParticleFilter", "ETKF", "own density"])
 def test_a_nonlinear_scalar_model_against_a_grid(name, key, rng):
@@ -92,7 +92,7 @@ def test_a_nonlinear_scalar_model_against_a_grid(name, key, rng):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "members"), [("EnSBF", 300), ("ParticleFilter", 300), ("ETKF", 50)])
 def test_bands_of_past_present_and_future_cover(name, members, key):
@@ -126,7 +126,7 @@ def test_ancestry_warns_once_few_ancestors_are_left(key, rng):
     assert past.ess[0] < 10 < past.ess[-2] and jb.smooth(*arguments, key=key, lag=1).status.trusted
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(
     ("name", "label"), [("l96_standard", "EnKF"), ("l96_standard", "LETKF 7"), ("l96_sparse", "HybridBridge")]
@@ -140,7 +140,7 @@ def test_on_chaotic_fields_it_gains_and_its_spread_is_honest(name, label, key):
     assert smoothed < 0.88 * filtered and 0.85 < np.median(jb.metrics.spread(past.std)) / smoothed < 1.7
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize("name", ["LETKF", "LocalEnSBF", "EnSBF"])
 def test_over_devices_and_under_vmap(name, key):
@@ -204,6 +204,7 @@ def test_a_forecast_respects_the_weights_and_adds_the_noise(key, rng):
 
 
 @pytest.mark.parametrize("filter", [jb.ETKF(), jb.EnSBF(proposal="optimal")])
+@pytest.mark.slow
 def test_an_observation_at_time_zero(filter, key, rng):
     dynamics = jb.GaussianDynamics(lambda x, dt: x + dt, std=lambda dt: dt)
     model = jb.Model(dynamics, jb.GaussianObservation(lambda x, dt: x, std=1), observed_at_start=True)

@@ -111,6 +111,7 @@ def test_heavy_tails_do_not_make_a_sound_update_stray(key, rng):
     assert jb.assimilate(filter, model, ys, rng.normal(size=(100, 8)), key=key).status.trusted
 
 
+@pytest.mark.slow
 def test_a_blur_in_the_wrong_units_strays(key):
     def status(unit):
         model = jb.Model(jb.GaussianDynamics(identity, std=unit), jb.GaussianObservation(identity, std=unit))
@@ -137,7 +138,7 @@ def test_a_backward_pass_that_runs_away_warns(key, rng):
     assert past.filtered.status.trusted and abs(past.mean[0]) > 10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_local_particle_filters_jitter_is_not_magnified_going_back(key):
     benchmark = jb.benchmarks.get("l96_standard")

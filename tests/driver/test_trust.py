@@ -41,6 +41,7 @@ def test_too_little_model_noise_is_lost_and_too_much_is_wide(name, key):
     assert not found.trusted[0] and not found.trusted[2]
 
 
+@pytest.mark.slow
 def test_outliers_heavy_tails_and_rare_events_raise_no_doubt(key):
     def status(model, ys=None):
         ys = jb.simulate(model, 0.0, 5000, key=key)[1] if ys is None else ys

@@ -106,7 +106,7 @@ def test_memory_of_a_huge_analysis_is_bounded(filter, members, most, key):
     assert compiled.memory_analysis().temp_size_in_bytes < most
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["mixture", "quadratic"])
 def test_bridging_in_groups_keeps_the_modes(name, key):

@@ -9,7 +9,7 @@ import jensbf as jb
 
 @pytest.mark.parametrize(("name", "axis", "gap"), [("mixture", 1, 0.25), ("quadratic", 0, 0.5), ("radial", 0, 0.0)])
 @pytest.mark.optimised
-@pytest.mark.slow
+@pytest.mark.long
 def test_example3_keeps_its_modes(name, axis, gap, key):
     problem = jb.benchmarks.example3(name)
     posterior = np.asarray(jb.analyze(jb.HybridBridge(), problem.observation, problem.prior(key), problem.y, key=key))
@@ -65,7 +65,7 @@ def test_it_is_unit_free(localization, key, rng):
     np.testing.assert_allclose(posterior(units), posterior(np.ones(8)), atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_it_beats_letkf_where_the_bridge_works_and_rests_where_it_would_not(key):
     sparse = jb.benchmarks.get("l96_sparse").run(["LETKF", "HybridBridge"], cycles=600, trials=4, key=key)

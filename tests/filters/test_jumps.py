@@ -99,7 +99,7 @@ def test_bad_settings_are_named(key):
         jb.EnSBF(follow_jumps=True, proposal="optimal")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:The weights collapsed")
 def test_the_default_ensbf_on_the_papers_examples(key):

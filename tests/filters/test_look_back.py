@@ -74,7 +74,7 @@ def test_inputs_pytrees_bounds_a_simulator_and_a_checkpoint(key, rng, tmp_path):
     assert_same(resumed.mean, whole.mean)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_devices_accelerators_sweeps_and_tuning(key):
     _, ys, ensemble = lorenz96_problem(size=16, cycles=4)
     model = jb.Model(
@@ -99,7 +99,7 @@ def test_devices_accelerators_sweeps_and_tuning(key):
     assert fit.filter.filter.inflation == fit.values["filter.inflation"] != filter.filter.inflation
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_it_is_far_more_accurate_than_the_filter_it_wraps(key):
     benchmark = jb.benchmarks.get("l96_sparse")

@@ -90,7 +90,7 @@ def test_what_they_cannot_serve_is_refused(kind, key, rng):
         kind(3.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "limit"), [("LocalParticleFilter", 0.36), ("IEnSF", 0.33)])
 def test_they_track_lorenz96(name, limit, key):

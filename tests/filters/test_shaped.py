@@ -59,7 +59,7 @@ def test_a_sharp_likelihood_is_taken_in_stages_whose_evidence_is_right(name, key
     assert abs(result.log_likelihood[0] - stats.norm.logpdf(12, 0, 300**0.5)) < 0.35
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_law_of_a_curved_posterior_does_not_depend_on_the_basis(key, rng):
     def moments(basis):
@@ -204,7 +204,7 @@ def test_runs_with_other_numbers_of_stages_batch(key, rng):
     assert_same(batched, jax.lax.map(run, stds), atol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:Few ancestors")
 def test_opaque_linear_problems_are_filtered_and_smoothed_rightly(key):
@@ -222,7 +222,7 @@ def test_opaque_linear_problems_are_filtered_and_smoothed_rightly(key):
     assert sum(right) >= 9
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("opaque", [False, True])
 def test_five_years_of_carbon_dioxide(opaque, key, rng):
@@ -234,7 +234,7 @@ def test_five_years_of_carbon_dioxide(opaque, key, rng):
     assert np.sqrt(np.mean((result.std / spreads - 1) ** 2)) < (0.25 if opaque else 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize("family", nonlinear_problems.FAMILIES, ids=lambda family: family.__name__)
@@ -247,7 +247,7 @@ def test_most_random_nonlinear_problems_are_right(family, key):
     assert is_right(np.median(np.abs(errors), 0))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_chaos_without_noise_keeps_its_signal(key):
     model = jb.Model(jb.GaussianDynamics(jb.models.Lorenz96(), std=0), jb.GaussianObservation(identity, std=1))

@@ -207,7 +207,7 @@ def test_a_global_leaf_that_acts_after_a_long_rest_is_learnt_at_once(key, rng):
     np.testing.assert_allclose(result.std["runoff"][-2], result.std["runoff"][8], rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_the_forcing_of_lorenz96_has_an_honest_interval(key):
     twin, cells = jb.benchmarks.get("l96_standard").experiment, np.arange(40)

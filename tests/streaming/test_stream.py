@@ -232,3 +232,75 @@ def test_quantiles_and_doubts_are_resumed(tmp_path):
         with pytest.warns(jb.ReliabilityWarning, match="collapsed, first at cycle 0"):
             resumed = walk(tmp_path, ys=YS[:cycles], **options)
     assert resumed.quantiles.shape == (12, 2) and resumed.to_xarray()["quantile"].values.tolist() == [0.1, 0.9]
+
+
+def test_a_lost_output_file_costs_only_its_own_cycles(tmp_path):
+    ys = np.resize(YS, 20)
+    whole = walk(None, ys=ys)
+    walk(tmp_path, ys=ys[:12])
+    (tmp_path / "outputs-00000001.npz").unlink()
+    with pytest.raises(jb.CheckpointError, match="state is intact.*force_resume"):
+        walk(tmp_path, ys=ys)
+    for cycles, force in ((16, True), (20, False)):
+        with pytest.warns(jb.ReliabilityWarning, match="lost the outputs of cycles 4 to 7"):
+            resumed = walk(tmp_path, ys=ys[:cycles], force_resume=force)
+    np.testing.assert_array_equal(resumed.mean, np.where(np.arange(20) // 4 == 1, np.nan, whole.mean))
+
+
+def test_a_path_is_expanded_and_fixed_at_the_call_and_a_url_is_refused(tmp_path, monkeypatch):
+    def readings():
+        yield from YS[:6]
+        os.chdir(tmp_path / "home")
+        yield from YS[6:]
+
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    walk("~/run")
+    walk("relative", ys=readings())
+    assert len(contents(tmp_path / "relative")) == 4 and os.listdir(tmp_path / "home") == ["run"]
+    for url in ("gs://bucket/run", Path("s3://bucket/run")):
+        with pytest.raises(ValueError, match="`checkpoint`: got the URL"):
+            walk(url)
+
+
+@pytest.mark.slow
+def test_outputs_of_any_type_are_resumed(tmp_path):
+    def save(now):
+        return [now.ensemble.astype(kind) for kind in (jnp.bfloat16, jnp.float8_e5m2, jnp.complex64, bool)]
+
+    first = walk(tmp_path, ys=YS[:4], save=save).saved
+    for then, now in zip(first, walk(tmp_path, save=save).saved, strict=True):
+        assert now.dtype == then.dtype and now[:4].tobytes() == then.tobytes()
+
+
+@pytest.mark.slow
+def test_after_an_upgrade_the_answers_decide(tmp_path, monkeypatch):
+    def run(step):
+        return walk(
+            tmp_path, model=jb.Model(jb.GaussianDynamics(step, std=0.5), WALK.observation), ensemble=np.zeros(4)
+        )
+
+    first = run(lambda x: x / 2)
+    with pytest.raises(jb.CheckpointError, match="is written otherwise"):
+        run(lambda x: x - x / 2)
+    monkeypatch.setattr(jax, "__version__", "99")
+    assert_same(run(lambda x: x - x / 2), first)
+    with pytest.raises(jb.CheckpointError, match="gives other values"):
+        run(lambda x: x / 3)
+
+
+@pytest.mark.slow
+def test_a_small_number_beside_a_large_one_and_a_users_filter_are_compared(tmp_path):
+    def run(rate=0.3, shift=0.0):
+        class Shifting(jb.AbstractFilter):
+            def update(self, forecast, evidence, key):
+                return jb.Analysis(forecast.members + shift, jnp.zeros(()))
+
+        numbers = jnp.array([1e7, rate])
+        model = jb.Model(jb.GaussianDynamics(lambda x: numbers[1] * x + 1 / numbers[0], std=0.5), WALK.observation)
+        return walk(tmp_path, Shifting(), model, YS[:4])
+
+    run()
+    for edit, name in (({"rate": 0.301}, "model.dynamics"), ({"shift": 0.1}, "filter")):
+        with pytest.raises(jb.CheckpointError, match=f"its {name} gives"):
+            run(**edit)

@@ -77,3 +77,14 @@ def test_a_noisy_likelihood_stuck_draws_and_a_wrong_prior_are_reported():
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError, jb.DivergenceError), match=message):
         run(**options)
+
+
+@pytest.mark.slow
+def test_draws_that_round_onto_the_edge_of_their_support_are_accepted():
+    draws = np.append(np.random.default_rng(0).beta(0.5, 0.5, 998), [1e-50, 1 - 1e-12])
+    model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.Likelihood(lambda y, x: jnp.log(x)))
+    found = jb.infer(
+        jb.ParticleFilter(), lambda p, key: (model, jnp.full(2, p)), np.ones(3), draws,
+        log_prior=lambda p: jax.scipy.stats.beta.logpdf(p, 0.5, 0.5), key=jax.random.key(0),
+    )  # fmt: skip
+    assert_posterior(found.draws, stats.beta.mean(3.5, 0.5), stats.beta.std(3.5, 0.5))

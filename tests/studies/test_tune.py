@@ -1,4 +1,5 @@
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ pytestmark = pytest.mark.optimised
 
 
 @pytest.mark.parametrize(("level", "noise"), [(10, 0.1), (0.1, 10)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_nile_variances_from_ten_times_off(level, noise, key, rng):
     def log_likelihood(variances):
         return list(nile_kalman(*variances))[2].sum()
@@ -24,7 +25,7 @@ def test_nile_variances_from_ten_times_off(level, noise, key, rng):
     assert fit.model.dynamics.std == fit.values[names[0]] and fit.losses[-1] < fit.losses[0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_mistuned_letkf_comes_near_the_grids_best(key):
     start, twin = 1.0, jb.benchmarks.get("l96_standard").experiment
     truth, ys, ensemble = twin.draw(key, members=8)
@@ -77,3 +78,59 @@ def test_errors(key):
     broken = jb.Model(jb.GaussianDynamics(lambda x: x * jnp.nan, std=1), nile_model().observation)
     with pytest.raises(jb.DivergenceError, match="Every probe"):
         jb.tune(jb.EnKF(), broken, [1.0], [0.0, 1.0], fit="inflation", key=key)
+
+
+class Level(eqx.Module):
+    """Readings of a fixed level, whose likelihood has no sampling error."""
+
+    level: float
+    limit: float = eqx.field(static=True, default=np.inf)
+
+    def __check_init__(self):
+        if self.level > self.limit:
+            raise ValueError("too high")
+
+    def __call__(self, y, x):
+        return -0.5 * jnp.sum((y[0] - self.level) ** 2 / y[1] ** 2)
+
+
+def fitted_level(start, truth, error, limit=np.inf, **options):
+    model = jb.Model(jb.GaussianDynamics(identity, std=1), jb.Likelihood(Level(start, limit)))
+    name, options = "model.observation.log_prob.level", {"key": jax.random.key(0), "progress": False} | options
+    fit = jb.tune(jb.ParticleFilter(), model, [[truth, error]], np.zeros(2), fit=name, **options)
+    return float(fit.values[name]), fit.converged
+
+
+@pytest.mark.parametrize(
+    ("start", "truth", "error"), [(1e-9, -3, 0.1), (1e6, 0.5, 0.1), (0.0, 2e-6, 1e-7), (-1.0, 5e4, 100)]
+)
+def test_a_signed_value_is_found_from_any_start(start, truth, error):
+    found, converged = fitted_level(start, truth, error, signed="model.observation.log_prob.level", steps=20)
+    assert abs(found - truth) < 0.5 * error and converged
+
+
+@pytest.mark.slow
+def test_a_search_that_was_cut_short_says_so(key):
+    with pytest.warns(jb.ReliabilityWarning, match="has not converged"):
+        model = jb.Model(jb.GaussianDynamics(identity, std=1), jb.GaussianObservation(identity, std=1000))
+        fit = jb.tune(
+            jb.ParticleFilter(), model, np.zeros(10), np.zeros(2), fit="model.observation.std", steps=3, key=key
+        )
+    assert not fit.converged
+
+
+@pytest.mark.slow
+def test_a_value_that_the_users_constructor_refuses_is_not_returned():
+    assert 1.9 < fitted_level(1.0, 5.0, 0.1, limit=2.0, steps=20)[0] <= 2
+
+
+@pytest.mark.slow
+def test_a_half_width_widens_and_a_singular_covariance_keeps_its_null_space(key, rng):
+    model = jb.Model(jb.GaussianDynamics(identity, cov=np.full((6, 6), 0.01)), jb.GaussianObservation(identity, std=1))
+    _, ys = jb.simulate(
+        jb.Model(jb.GaussianDynamics(identity, cov=np.ones((6, 6))), model.observation), np.zeros(6), 100, key=key
+    )
+    names = ["model.dynamics.cov", "localization.half_width"]
+    fit = jb.tune(jb.LETKF(ring(6, 0.8)), model, ys, rng.normal(size=(10, 1)) + np.zeros(6), fit=names, key=key)
+    np.testing.assert_allclose(fit.model.dynamics.cov, fit.model.dynamics.cov[0, 0], rtol=1e-5)
+    assert 0.6 < fit.model.dynamics.cov[0, 0] < 1.6 and fit.filter.localization.half_width > 2
