@@ -14,6 +14,8 @@ from ._driver.simulate import forecast, simulate
 from ._driver.smooth import smooth
 from ._driver.state import State
 from ._grid import Grid
+from ._problem.amounts import LogNormalObservation
+from ._problem.counts import NegativeBinomialObservation, PoissonObservation
 from ._problem.dynamics import Dynamics, GaussianDynamics
 from ._problem.external import external
 from ._problem.model import Model
@@ -24,6 +26,7 @@ from ._problem.observations import (
     Likelihood,
     StudentTObservation,
 )
+from ._problem.pointwise import PointwiseObservation
 from ._streaming.checkpoint import CheckpointError
 from ._streaming.stream import stream
 from ._studies.experiment import Experiment
@@ -38,6 +41,7 @@ from .filters import (
     LETKF,
     AbstractFilter,
     Analysis,
+    BlockParticleFilter,
     EnKF,
     EnSBF,
     EnSF,
@@ -70,6 +74,11 @@ __all__ = [
     "Fit",
     "GaussianDynamics",
     "GaussianObservation",
+    "BlockParticleFilter",
+    "PointwiseObservation",
+    "PoissonObservation",
+    "NegativeBinomialObservation",
+    "LogNormalObservation",
     "Grid",
     "HybridBridge",
     "IEnSF",

@@ -18,7 +18,8 @@ class Layout:
     """How one member's PyTree maps to a flat vector: leaves in JAX's order, each in row-major order.
 
     The vector has the floating `dtype`. An integer leaf is held in it as whole numbers. `land` marks the
-    coordinates that are NaN in every member: they are 0 in the vector, and NaN again in the PyTree.
+    coordinates that are NaN in every member: they are 0 in the vector, and NaN again in the PyTree. `bounds` has
+    each coordinate's least and greatest value, to which the PyTree is clipped.
     """
 
     structure: Any
@@ -26,6 +27,7 @@ class Layout:
     dtype: Any
     leaf_dtypes: tuple[Any, ...]
     land: Any = None
+    bounds: Any = None
 
     @classmethod
     def of_state(cls, state: PyTree, skipped_axes: int = 0) -> "Layout":
@@ -59,8 +61,8 @@ class Layout:
 
     @property
     def real(self) -> "Layout":
-        """The layout of a mean or a spread, whose leaves are all floating."""
-        return dataclasses.replace(self, leaf_dtypes=(self.dtype,) * len(self.shapes))
+        """The layout of a mean or a spread, whose leaves are all floating and free."""
+        return dataclasses.replace(self, leaf_dtypes=(self.dtype,) * len(self.shapes), bounds=None)
 
     def keeping(self, kept: list[bool]) -> "Layout":
         """With only these leaves left as integers."""
@@ -91,6 +93,20 @@ class Layout:
     def cleared(self, flat: Float[Array, "*batch state"]) -> Float[Array, "*batch state"]:
         return self._on_land(flat, 0)
 
+    def within(self, flat: Float[Array, "*batch state"]) -> Float[Array, "*batch state"]:
+        """Clipped to the bounds, and with land cleared. What is not finite stays so."""
+        if self.bounds is not None:
+            low, high = (jnp.broadcast_to(end, flat.shape) for end in self.bounds)
+            flat = jnp.where(jnp.isfinite(flat), jnp.clip(flat, low, high), flat)
+        return self.cleared(flat)
+
+    def on_bounds(self, flat: Float[Array, "members state"]) -> Array:
+        return (flat <= self.bounds[:1]) | (flat >= self.bounds[1:])
+
+    def summary(self, name: str, flat: Float[Array, "*batch state"]) -> PyTree:
+        """A spread, or a mean or quantiles, which rounding must not take out of the bounds."""
+        return self.real.unflatten(flat if name.endswith("std") or self.bounds is None else self.within(flat))
+
     def _on_land(self, flat: Any, value: float) -> Any:
         return flat if self.land is None else jnp.where(jnp.broadcast_to(self.land, flat.shape), value, flat)
 
@@ -113,7 +129,7 @@ class Layout:
         return self.cleared(jnp.concatenate(parts, axis=-1))
 
     def unflatten(self, flat: Float[Array, "*batch state"]) -> PyTree:
-        leaves, start, flat = [], 0, self._on_land(flat, jnp.nan)
+        leaves, start, flat = [], 0, self._on_land(flat if self.bounds is None else self.within(flat), jnp.nan)
         for shape, kind in zip(self.shapes, self.leaf_dtypes, strict=True):
             stop = start + math.prod(shape)
             leaf = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
@@ -134,4 +150,4 @@ class Layout:
         return dataclasses.replace(self, land=None).flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])
 
 
-jax.tree_util.register_dataclass(Layout, ["land"], ["structure", "shapes", "dtype", "leaf_dtypes"])
+jax.tree_util.register_dataclass(Layout, ["land", "bounds"], ["structure", "shapes", "dtype", "leaf_dtypes"])

@@ -23,9 +23,11 @@ from .warnings import warn
 
 _REMEDIES = {
     "forecast": "The dynamics gave a non-finite member. Shorten the model's time step, narrow the initial "
-    "ensemble, lower the inflation, or keep the members in range with `constrain=`.",
-    "observation": "h, the likelihood or y was non-finite. Keep the members in their domain, with `constrain=` or "
-    "inside the function. A Grid's h is NaN at a point on land or outside it. "
+    "ensemble, or lower the inflation. If a filter's analysis has moved members out of the model's range, give the "
+    "Model `bounds=`. Under `jit`, a start outside those fails here too.",
+    "observation": "h, the likelihood or y was non-finite. The model's noise or a filter's analysis may have moved a "
+    "member out of their domain, as to a negative mean of counts: give the Model `bounds=`, since `constrain=` acts "
+    "only after the analysis. A Grid's h is NaN at a point on land or outside it. "
     "A Likelihood must itself handle NaN in a partly missing y, "
     "unless it has `per_component=True`.",
     "analysis": "The filter's update gave a non-finite member. Rescale the state, lower the inflation, "
@@ -43,6 +45,7 @@ class Cause(enum.IntFlag):
     NO_DENSITY = enum.auto()
     OVERFLOW = enum.auto()
     UNPLACED = enum.auto()
+    READING = enum.auto()
 
 
 _CAUSES = {
@@ -52,6 +55,7 @@ _CAUSES = {
     "a component that was observed. It must be positive.",
     Cause.IMPOSSIBLE: "The observation is impossible: no member has a positive likelihood. Check the data, widen the "
     "noise, or use more members.",
+    Cause.READING: "No member could give component {coordinate} of y. Check it against the noise law's range.",
     Cause.OVERFLOW: "A coordinate has more moving sensors in reach than its neighbour list holds. Raise the "
     "Localization's `max_neighbours=`.",
     Cause.UNPLACED: "A value was observed whose position in `obs_coords` is NaN, or not on the globe.",
@@ -144,7 +148,9 @@ class Status(eqx.Module):
             return "ok"
         first = jax.tree.map(lambda leaf: np.broadcast_to(leaf, np.shape(self.code)).flat[failures[0]], self)
         stage, details = STAGES[first.code], first._details
-        causes = [text for cause, text in _CAUSES.items() if details.causes & cause]
+        causes = [
+            text.format(coordinate=details.coordinate) for cause, text in _CAUSES.items() if details.causes & cause
+        ]
         if details.input >= 0:
             causes.insert(0, f"`{self._inputs[details.input]}` holds NaN or an infinite value in that cycle: fill it.")
         if not details.causes and details.member >= 0 and (details.input < 0 or stage == "observation"):
@@ -225,7 +231,7 @@ def doubts_of(status: Status) -> Status:
 def explained(status: Status, details: Details, layout: Layout, inputs: list[str]) -> Status:
     """The status with all that its messages need."""
     return dataclasses.replace(
-        status, _details=details, _layout=dataclasses.replace(layout, land=None), _inputs=tuple(inputs)
+        status, _details=details, _layout=dataclasses.replace(layout, land=None, bounds=None), _inputs=tuple(inputs)
     )
 
 

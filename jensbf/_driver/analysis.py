@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base import doubts
-from .._base.kernels.compute import any_of_each, divide, matmul, stored, where_needed
+from .._base.kernels.compute import any_of_each, matmul, stored, where_needed
 from .._base.kernels.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
@@ -21,10 +20,12 @@ from .._base.tracing.user_functions import constrained
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from .._problem.noise import Noise
-from .._problem.observations import Likelihood, Observation
+from .._problem.observations import Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
 from ..filters._base import strain_of
+from ..filters._view import updated
 from . import sensors
+from .innovation import Innovation, innovation_of, reported, shares_of
 from .state import State
 
 
@@ -51,14 +52,6 @@ class Verdict(eqx.Module):
     signs: doubts.Signs
 
 
-class Innovation(NamedTuple):
-    """How far each reading lay from the forecast, with the spread and the noise that should explain it."""
-
-    innovation: Float[Array, "obs"]
-    predicted_std: Float[Array, "obs"]
-    noise_std: Float[Array, "obs"]
-
-
 class Analyzer(eqx.Module):
     """A filter with its observation model, the constraint and the checks."""
 
@@ -82,11 +75,11 @@ class Analyzer(eqx.Module):
     ) -> tuple[Analysis, dict, Verdict]:
         """From a flat forecast: the analysis, the innovation with its spreads, and the verdict."""
         members, evidence = self.split(state.ensemble), Evidence(self.observation, y, inputs, self.layout)
-        predicted = None if isinstance(self.observation, Likelihood) else stored(evidence.predict(members))
+        predicted = stored(evidence.predict(members)) if evidence.predicts else None
         forecast = Forecast(
             members, predicted, state.log_weights, state.memory, transition, self.layout, self.mesh, step
         )
-        innovation = _innovation(forecast, evidence)
+        innovation = innovation_of(forecast, evidence, key)
         observed, lost, unsound, coarse = _screened(forecast, evidence, innovation)
         filter, misplaced = sensors.located(self.filter, inputs, evidence.observed)
         analysis = self._update_if(observed, filter, forecast, evidence, key)
@@ -98,9 +91,12 @@ class Analyzer(eqx.Module):
             analysis = dataclasses.replace(analysis, members=bounded, moments=None, _unconstrained=analysis.members)
             stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        votes = None if innovation is None else _votes(innovation, forecast, evidence, strain_of(analysis))
+        strain = strain_of(analysis)
+        votes = None if innovation is None else _votes(innovation, forecast, evidence, strain)
+        if votes is None and analysis._strain is not None:
+            votes = jnp.zeros(5, members.dtype).at[-1].set(jnp.where(observed, doubts.strayed(strain), 0))
         signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
-        return analysis, _reported(innovation, forecast, evidence), Verdict(first_failure(stages), member, signs)
+        return analysis, reported(innovation, forecast, evidence), Verdict(first_failure(stages), member, signs)
 
     def _update_if(
         self, observed: Array, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray
@@ -110,14 +106,14 @@ class Analyzer(eqx.Module):
         return where_needed(observed, update, _unchanged(forecast, jax.eval_shape(update)))
 
     def _update(self, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-        analysis = filter.update(forecast, evidence, key)
+        analysis = updated(filter, forecast, evidence, key)
         shape, wanted = analysis.members.shape, forecast.members.shape
         if len(shape) != 2 or shape[1] != wanted[1]:
             raise ValueError(f"{type(self.filter).__name__}.update: got members of shape {shape}, expected {wanted}.")
         memory = forecast.memory if analysis.memory is None else analysis.memory
         ess = jnp.asarray(shape[0] if analysis.ess is None else analysis.ess, self.layout.dtype)
         analysis = dataclasses.replace(
-            analysis, members=self.split(self.layout.cleared(analysis.members)), memory=memory, ess=ess
+            analysis, members=self.split(_kept_within(analysis, forecast)), memory=memory, ess=ess
         )
         return cast(analysis, self.layout.dtype)
 
@@ -125,36 +121,13 @@ class Analyzer(eqx.Module):
         return constrained(self.constrain, members, inputs, self.layout)
 
 
-def _innovation(forecast: Forecast, evidence: Evidence) -> Innovation | None:
-    if forecast.predicted is None or evidence.std is None:
-        return None
-    mean, std = weights.moments(forecast.predicted, forecast.log_weights)
-    return Innovation(evidence.y - mean, std, evidence.std)
-
-
-def _shares(forecast: Forecast) -> Float[Array, "members"]:
-    size, log_weights = len(forecast.members), forecast.log_weights
-    return jnp.full(size, 1 / size, forecast.members.dtype) if log_weights is None else jnp.exp(log_weights)
-
-
-def _correlation(innovation: Innovation, forecast: Forecast, evidence: Evidence) -> Float[Array, "obs"]:
-    """Of each predicted reading with the one before. It is 0 if chance explains it, or the noise is correlated too."""
-    assert forecast.predicted is not None
-    spread, size = innovation.predicted_std, len(forecast.members)
-    if len(spread) == 1 or getattr(evidence.observation, "cov", None) is not None:
-        return jnp.zeros_like(spread)
-    anomalies = forecast.predicted - (evidence.y - innovation.innovation)[None]
-    products = matmul(_shares(forecast), anomalies[:, 1:] * anomalies[:, :-1]) * (size / (size - 1))
-    found = jnp.clip(divide(products, spread[1:] * spread[:-1]), -1, 1)
-    return jnp.pad(jnp.where(found**2 > min(9 / size, 0.95), found, 0), (1, 0))
-
-
-def _reported(innovation: Innovation | None, forecast: Forecast, evidence: Evidence) -> dict[str, Array | None]:
-    if innovation is None:
-        return dict.fromkeys((*Innovation._fields, "_correlation"))
-    parts = innovation._asdict() | {"_correlation": _correlation(innovation, forecast, evidence)}
-    shape = evidence.as_given.shape
-    return {name: jnp.where(evidence.observed, part, jnp.nan).reshape(shape) for name, part in parts.items()}
+def _kept_within(analysis: Analysis, forecast: Forecast) -> Array:
+    """The members. Noise on a copy is reflected at a bound, and leaves a copy of a member that is on one."""
+    members, layout, ancestors = analysis.members, forecast.layout, analysis.ancestors
+    if layout.bounds is not None and ancestors is not None and ancestors.ndim == 1:
+        copies = layout.within(forecast.members if analysis._origins is None else analysis._origins)[ancestors]
+        members = jnp.where(layout.on_bounds(copies), copies, 2 * layout.within(members) - members)
+    return layout.within(members)
 
 
 def _screened(forecast: Forecast, evidence: Evidence, innovation: Innovation | None) -> tuple[Array, ...]:
@@ -194,11 +167,9 @@ def _has_collapsed(analysis: Analysis, members: int) -> Bool[Array, ""]:
 
 def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, strain: doubts.Strain) -> Float[Array, "5"]:
     """A cycle's readings share the forecast's error, so together they have one vote."""
-    assert forecast.predicted is not None
-    (miss, spread, noise), present = innovation, evidence.observed.astype(evidence.y.dtype)
-    distances = jnp.abs(forecast.predicted - (evidence.y - miss)[None])
-    deviation, seen = matmul(_shares(forecast), distances), matmul(present, present)
-    count, tails = jnp.maximum(seen, 1), noise * evidence.observation._tail_width
+    (miss, spread, noise, anomalies), present = innovation, evidence.observed.astype(evidence.y.dtype)
+    deviation, seen = matmul(shares_of(forecast), jnp.abs(anomalies)), matmul(present, present)
+    count, tails = jnp.maximum(seen, 1), noise * getattr(evidence.observation, "_tail_width", 1.0)
     gains = (spread / jnp.hypot(spread, noise)) ** 2
     each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])
     lost, wide, gain = matmul(each, present) / count
@@ -217,7 +188,9 @@ def _unchanged(forecast: Forecast, like: Analysis) -> Analysis:
         ess=ess,
         log_weights=None if like.log_weights is None else log_weights,
         moments=None if like.moments is None else weights.moments(members, log_weights),
-        ancestors=None if like.ancestors is None else jnp.arange(wanted, dtype=jnp.int32) % size,
+        ancestors=None
+        if like.ancestors is None
+        else jax.lax.broadcasted_iota(jnp.int32, like.ancestors.shape, 0) % size,
         memory=forecast.memory,
         collapsed=None if like.collapsed is None else jnp.array(False),
         diagnostics=jax.tree.map(jnp.zeros_like, like.diagnostics),

@@ -4,6 +4,7 @@
 before it. A belief is (members, log-weights), unless a kind says otherwise.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any
@@ -15,11 +16,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.kernels.compute import centre, divide, map_blocks, matmul, where_needed
+from .._base.kernels.draws import fold_in, stream_key
 from .._base.layout import Layout
 from .._base.tracing.user_functions import call_for_array
 from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..kalman import _backward
+from ..kalman._marginals import Marginals
 from ..localization import Localization
 from .cycle import Cycle, Record
 
@@ -44,6 +47,12 @@ class Regression(eqx.Module):
         return members, None
 
     def link(self, cycle: Cycle, record: Record) -> dict:
+        maps, given, bounds = None, record.previous, cycle.analyzer.layout.bounds
+        if bounds is not None:
+            maps = Marginals.near(record.previous, bounds), Marginals.near(record.forecast, bounds)
+            record = dataclasses.replace(
+                record, previous=maps[0].scores(given), forecast=maps[1].scores(record.forecast)
+            )
         targets, (mean, anomalies) = centre(record.previous)[1], centre(record.forecast)
         scale = jnp.sqrt((anomalies**2).mean(0))
         unit = divide(anomalies, scale[None])
@@ -58,7 +67,8 @@ class Regression(eqx.Module):
 
             gain = self.nearby.map(local, targets.T, unit.T), _global_gain(self.nearby, unit, targets)
         return {
-            "previous": record.previous,
+            "previous": given,
+            "maps": maps and (*maps, record.cycle),
             "fitted": self._apply(gain, unit),
             "gain": gain,
             "mean": mean,
@@ -72,9 +82,13 @@ class Regression(eqx.Module):
         return fitted if gain[1] is None else fitted.at[:, self.nearby.global_coordinates].set(matmul(unit, gain[1]))
 
     def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
-        mean, anomalies = centre(link["previous"])
-        smoothed = self._apply(link["gain"], divide(belief[0] - link["mean"][None], link["scale"][None]))
+        previous, later, maps = link["previous"], belief[0], link["maps"]
+        mean, anomalies = centre(previous if maps is None else maps[0].scores(previous))
+        later = later if maps is None else maps[1].scores(later)
+        smoothed = self._apply(link["gain"], divide(later - link["mean"][None], link["scale"][None]))
         members = mean[None] + _backward.corrected(anomalies, link["fitted"], smoothed)
+        if maps is not None:
+            members = maps[0].restored(previous, members, fold_in(stream_key(cycle.key, b"back"), maps[2]))
         return (members, None), jnp.asarray(len(members), members.dtype)
 
 
@@ -126,7 +140,8 @@ class Reweighting(eqx.Module):
 
             def shared() -> Array:
                 moved, centres = (noise.whiten(each - link["centres"][:1]) for each in (children, link["centres"]))
-                return _share(_gaussian_kernel, inherited, prior, moved, centres, 1)
+                kept = jnp.where(is_clipped(children, layout), inherited, 0)
+                return kept + _share(_gaussian_kernel, inherited - kept, prior, moved, centres, 1)
 
             shares = where_needed(noise.has_density, shared, inherited)
         elif dynamics.log_prob is not None:
@@ -139,6 +154,29 @@ class Reweighting(eqx.Module):
                 layout.size,
             )
         return (previous, jnp.log(shares)), distinct_size(previous, shares)
+
+
+class BlockAncestry(eqx.Module):
+    """Each block follows its own ancestors. Its belief is (members, the filter's member for each member and block)."""
+
+    blocks: int = eqx.field(static=True)
+
+    def start(self, members: Array, log_weights: Array | None) -> Belief:
+        return members, jax.lax.broadcasted_iota(jnp.int32, (len(members), self.blocks), 0)
+
+    def link(self, cycle: Cycle, record: Record) -> dict:
+        return {"previous": record.previous, "ancestors": record.ancestors}
+
+    def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
+        lines, previous = jnp.take_along_axis(link["ancestors"], belief[1], 0), link["previous"]
+        members = jnp.take_along_axis(previous, lines[:, cycle.analyzer.filter.state_blocks], 0)  # type: ignore[attr-defined]
+        copies = jax.vmap(lambda own: jnp.zeros(len(own), previous.dtype).at[own].add(1), 1)(lines)
+        return (members, lines), len(lines) ** 2 / (copies**2).sum(1).max()
+
+
+def is_clipped(children: Array, layout: Layout) -> Array:
+    """Gaussian noise has no density on a bound, so such a child keeps its own parent."""
+    return jnp.zeros(len(children), bool) if layout.bounds is None else layout.on_bounds(children).any(1)
 
 
 def distinct_size(members: Array, shares: Array) -> Array:

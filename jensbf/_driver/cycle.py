@@ -105,7 +105,7 @@ class Cycle(eqx.Module):
         )
         members, transition, memory = analyzer.filter.advance(step, members, state.memory, forecast_key)
         return (
-            dataclasses.replace(state, ensemble=stored(analyzer.layout.cleared(members)), memory=memory),
+            dataclasses.replace(state, ensemble=stored(analyzer.layout.within(members)), memory=memory),
             transition,
             step,
             analysis_key,
@@ -149,7 +149,7 @@ class Cycle(eqx.Module):
             flat["quantiles"] = weights.quantiles(analysis.members, self.levels, analysis.log_weights)
         return {
             "quantiles": None,
-            **{name: self.analyzer.layout.real.unflatten(value) for name, value in flat.items()},
+            **{name: self.analyzer.layout.summary(name, value) for name, value in flat.items()},
             "log_likelihood": analysis.log_likelihood,
             "ess": analysis.ess,
             "diagnostics": analysis.diagnostics,

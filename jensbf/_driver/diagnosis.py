@@ -56,12 +56,20 @@ def of_members(members: Array) -> Details:
 
 
 def of_observation(evidence: Evidence, members: Array, impossible: Any, known: Any = 0) -> Details:
-    if evidence.std is None:
-        bad, bad_noise = ~(evidence.log_likelihood(members) < jnp.inf)[:, None], jnp.array(False)
+    bad_noise, reading = evidence.std is not None and ~jnp.isfinite(evidence.std).all(), None
+    if not evidence.predicts:
+        bad = ~(evidence.log_likelihood(members) < jnp.inf)[:, None]
     else:
-        bad, bad_noise = ~jnp.isfinite(evidence.predict(members)), ~jnp.isfinite(evidence.std).all()
+        bad = ~jnp.isfinite(predicted := evidence.predict(members))
+        if evidence.law is not None:
+            bad |= ~((terms := evidence.log_terms(predicted)) < jnp.inf)
+            reading = (~(terms > -jnp.inf)).all(0) & jnp.isfinite(predicted).all(0)
     causes = known | _flag(Cause.OBSERVATION_NOISE, bad_noise) | _flag(Cause.IMPOSSIBLE, impossible & ~bad.any())
-    return dataclasses.replace(_culprit(members, bad, evidence.std is not None), causes=causes)
+    details = _culprit(members, bad, evidence.predicts)
+    if reading is None:
+        return dataclasses.replace(details, causes=causes)
+    coordinate = jnp.where(reading.any(), reading.argmax().astype(jnp.int32), details.coordinate)
+    return dataclasses.replace(details, causes=causes | _flag(Cause.READING, reading.any()), coordinate=coordinate)
 
 
 def of_constraint(member: Array, dtype: Any) -> Details:

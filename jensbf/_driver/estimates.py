@@ -16,8 +16,8 @@ from .xarray import estimate_dataset
 
 
 def summarise(members: Array, log_weights: Array | None, levels: Array | None, layout: Layout) -> dict[str, PyTree]:
-    mean, std = map(layout.real.unflatten, weights.moments(members, log_weights))
-    quantiles = None if levels is None else layout.real.unflatten(weights.quantiles(members, levels, log_weights))
+    mean, std = map(layout.summary, ("mean", "std"), weights.moments(members, log_weights))
+    quantiles = None if levels is None else layout.summary("quantiles", weights.quantiles(members, levels, log_weights))
     return {"mean": mean, "std": std, "quantiles": quantiles}
 
 

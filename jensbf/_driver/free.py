@@ -34,9 +34,13 @@ def bind_free(dynamics: Any, layout: Layout, inputs: tuple, key: PRNGKeyArray) -
 
 
 def bind_drawn(observation: Any, layout: Layout, inputs: tuple, key: PRNGKeyArray) -> Any:
-    """An observation bound for drawing from; None for a `Likelihood` that cannot."""
+    """An observation bound for drawing from; None for one without its `sample`."""
     if not isinstance(observation, Likelihood):
-        return binding.bind_observation(observation, layout, inputs, None)[0]
+        return (
+            binding.bind_observation(observation, layout, inputs, None)[0]
+            if getattr(observation, "_draws", True)
+            else None
+        )
     if observation.sample is None:
         return None
     sample = freeze("sample", observation.sample, layout.template(), key, inputs=inputs, dtype=layout.dtype)
@@ -68,7 +72,7 @@ class FreeCycle(eqx.Module):
         transition = Transition(self.dynamics, carry.members, inputs, self.layout, moving)
         return (
             transition,
-            self.settled(self.layout.cleared(transition.sample(forecast_key)), transition),
+            self.layout.within(self.settled(self.layout.cleared(transition.sample(forecast_key)), transition)),
             observation_key,
         )
 

@@ -10,6 +10,7 @@ from .._base.kernels.compute import centre, divide, matmul
 from .._base.layout import Layout
 from ..bridge._frame import frame_of
 from ..filters._shaped import discrete, is_gaussian
+from ..kalman._marginals import near_bounds
 from ..kalman._moments import is_exactly_linear, with_covariance
 from .cycle import Record
 
@@ -38,6 +39,8 @@ def link(record: Record, layout: Layout, resampled: bool, localized: bool) -> di
     if not resampled and not localized:
         shares = linalg.eigh(matmul(white[size:].T, white[size:]) / size)[0]
         applies |= (shares > _DAMPING_SHARE).astype(shares.dtype).sum() >= frame.rank
+    if layout.bounds is not None:
+        applies &= ~(near_bounds(record.previous, layout.bounds) | near_bounds(record.forecast, layout.bounds)).any()
     if resampled:
         applies &= is_gaussian(record.previous) & ~discrete(record.previous, layout).any()
         applies &= (record.origins == record.forecast).all()

@@ -25,11 +25,13 @@ from .._base.status import report
 from .._base.tracing.user_functions import call_for_array, constrained, freeze
 from .._problem.angles import unwrap
 from .._problem.binding import cycle_template
+from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Transition
 from .._problem.evidence import draw_observations, observation_noise, observation_period
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
 from .._problem.observations import Likelihood
+from .._problem.pointwise import AbstractPointwiseObservation, Law
 from ..filters._exact_noise import with_exact_noise
 from . import loop
 from .estimates import Estimate, Prediction, summarise
@@ -67,6 +69,8 @@ class _Ahead(FreeCycle):
             drawn = draw_observations(observation, states, inputs, jax.random.split(key, size), dtype)
             return summarise(drawn.reshape(size, -1), self.log_weights, self.levels, Layout.of_state(drawn, 1))
         clean = jax.vmap(lambda x: call_for_array("h", observation.h, None, x, inputs=inputs))(states).astype(dtype)
+        if isinstance(observation, AbstractPointwiseObservation):
+            return self._under(observation._law(clean[0], inputs), clean, key)
         layout, noise, period = (
             Layout.of_state(clean, 1),
             observation_noise(observation, clean[0], inputs),
@@ -76,13 +80,28 @@ class _Ahead(FreeCycle):
         mean, std = weights.moments(clean, self.log_weights)
         summary = {"mean": mean, "std": jnp.hypot(std, noise.std), "quantiles": None}
         if self.levels is not None:
-            repeats = max(1, min(_DRAWS // size, _MOST_VALUES // clean.size))
+            repeats = _repeats(clean)
             drawn = jnp.tile(clean, (repeats, 1)) + noise.colour(
                 observation.draw(key, (repeats * size, layout.size), dtype)
             )
             log_weights = None if self.log_weights is None else jnp.tile(self.log_weights, repeats)
             summary["quantiles"] = weights.quantiles(drawn, self.levels, log_weights)
         return jax.tree.map(layout.unflatten, summary)
+
+    def _under(self, law: Law, predicted: Array, key: PRNGKeyArray) -> dict:
+        layout, repeats = Layout.of_state(predicted, 1), _repeats(predicted)
+        predicted, log_weights = layout.flatten(predicted), self.log_weights
+        drawn = law.draw(key, jnp.tile(predicted, (repeats, 1)))
+        summary = summarise(drawn, None if log_weights is None else jnp.tile(log_weights, repeats), self.levels, layout)
+        if (moments := law.moments(predicted)) is None:
+            return summary
+        mean, std = weights.moments(moments[0], log_weights)
+        variance = std**2 + weights.moments(moments[1] ** 2, log_weights)[0]
+        return summary | {"mean": layout.unflatten(mean), "std": layout.unflatten(jnp.sqrt(variance))}
+
+
+def _repeats(predicted: Array) -> int:
+    return max(1, min(_DRAWS // len(predicted), _MOST_VALUES // predicted.size))
 
 
 def _times(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axis:
@@ -153,8 +172,8 @@ def predict(
             inputs=one_cycle,
             dtype=layout.dtype,
         )
-    layout = layout.with_land(ensemble)
-    members = layout.flatten(ensemble)
+    layout = with_bounds(layout.with_land(ensemble), model.bounds)
+    members = layout.flatten(inside("start", ensemble, layout))
     state = dataclasses.replace(start, ensemble=members) if isinstance(start, State) else at_time_zero(members)
     observation, levels = bind_drawn(observation, layout, one_cycle, key), prepare_levels(quantiles)
     step = _Ahead(dynamics, observation, key, layout, b"next", False, state.log_weights, levels, constrain, mesh)

@@ -19,10 +19,11 @@ from .._base.status import success
 from .._base.tracing.user_functions import freeze
 from .._base.warnings import warn
 from .._problem import binding
+from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Dynamics
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
-from .._problem.observations import Observation
+from .._problem.observations import Observation, by_its_law
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
 from ..filters._globals import with_globals
@@ -30,7 +31,7 @@ from . import sensors
 from .analysis import Analyzer
 from .cycle import Cycle, Progress
 from .result import Snapshot
-from .series import changed_sensors, read_series, shape_observations
+from .series import changed_sensors, check_possible, read_series, shape_observations
 from .start import check_follows, first_state, in_layout, members_of, read_start
 from .state import State, labels_in
 
@@ -113,6 +114,7 @@ def prepare_analysis(
     key: PRNGKeyArray,
     constrain: Callable | None,
     mesh: Any,
+    bounds: PyTree = None,
 ) -> tuple[Analyzer, Any, State, Any, Problem]:
     """Check that all that was read fits together, for a series, or for one analysis if there are no `dynamics`."""
     checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.EnSBF()")
@@ -140,12 +142,24 @@ def prepare_analysis(
     )
     if shape is None and series and isinstance(ys, np.ndarray):
         check_steps("ys", ys, layout.dtype)
+    check_possible(
+        data_name, bound, shaped if series else shaped[None], labels, start.cycle if isinstance(start, State) else 0
+    )
     mesh = line_mesh(mesh)
     problem = Problem(
-        observation, size, layout.shapes, shaped.shape[series:], mesh, dynamics, one_cycle, layout.structure, labels
+        by_its_law(observation),
+        size,
+        layout.shapes,
+        shaped.shape[series:],
+        mesh,
+        dynamics,
+        one_cycle,
+        layout.structure,
+        labels,
     )
     filter = sensors.counted(with_globals(filter.prepare(problem), problem), inputs, layout.dtype, series=series)
-    layout = layout.with_land(ensemble)
+    layout = with_bounds(layout.with_land(ensemble), bounds)
+    ensemble = inside(ensemble_name, ensemble, layout)
     state = first_state(filter, problem, start, in_layout(ensemble, layout), layout, series)
     if mesh is not None:
         state = dataclasses.replace(state, ensemble=place(state.ensemble, mesh, filter.split_axis))
@@ -177,7 +191,7 @@ def prepare_run(
     inputs, labels = prepare_inputs(inputs, len(ys), labels)
     analyzer, dynamics, state, ys, problem = prepare_analysis(
         filter, model.observation, model.dynamics, ensemble, ys, inputs,
-        labels=labels, key=key, constrain=constrain, mesh=mesh,
+        labels=labels, key=key, constrain=constrain, mesh=mesh, bounds=model.bounds,
     )  # fmt: skip
     if isinstance(dynamics, Dynamics) and not needs_density and not binding.has_user_code(analyzer.filter):
         dynamics = binding.with_fields(dynamics, log_prob=None)

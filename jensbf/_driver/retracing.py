@@ -18,7 +18,7 @@ from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..filters._shaped import Walls, discrete, is_gaussian, is_linear
 from ..kalman import _backward
-from .backward import Belief, distinct_size, own_density
+from .backward import Belief, distinct_size, is_clipped, own_density
 from .cycle import Cycle, Record
 
 _CANDIDATES = 64
@@ -42,7 +42,8 @@ class Retracing(eqx.Module):
         children, predictors = (record.origins, record.forecast) if self.proposed else (record.forecast, record.origins)
         # White predictors keep the ridge from damping a thin direction.
         frame, targets = frame_of(predictors), centre(record.previous)[1]
-        whole = discrete(record.previous, cycle.analyzer.layout)
+        layout = cycle.analyzer.layout
+        whole = discrete(record.previous, layout, record.forecast if record.centres is None else None)
         left, right = _backward.gain(frame.white, jnp.where(whole[None], 0, targets))
         return {
             "previous": record.previous,
@@ -63,7 +64,9 @@ class Retracing(eqx.Module):
         parents = _parents(cycle, link, picked, fold_in(stream_key(cycle.key, b"back"), link["cycle"]))
         offsets = matmul(members - link["origins"][picked], link["to_white"])
         moved = previous[parents] + matmul(offsets, link["gain"])
-        outside = ~Walls.of(previous).hold(moved) & jnp.isfinite(moved).all(1)
+        if (layout := cycle.analyzer.layout).bounds is not None:
+            moved = jnp.where(layout.on_bounds(previous[parents]), previous[parents], moved)
+        outside = ~Walls.of(previous, cycle.analyzer.layout).hold(moved) & jnp.isfinite(moved).all(1)
 
         ess = distinct_size(previous, jnp.zeros(len(members), members.dtype).at[parents].add(1))
         unfounded = (offsets**2).sum() > _MOST_OFFSET * (matmul(centre(members)[1], link["to_white"]) ** 2).sum()
@@ -102,7 +105,7 @@ def _parents(cycle: Cycle, link: dict, picked: Int[Array, "members"], key: PRNGK
             moved, centres = (noise.whiten(each - link["centres"][:1]) for each in (children, link["centres"]))
             return _metropolis(lambda parents: -0.5 * ((moved - parents) ** 2).sum(1), centres, picked, key)
 
-        return where_needed(noise.has_density, gaussian, picked)
+        return where_needed(noise.has_density & ~is_clipped(children, layout), gaussian, picked)
     if dynamics.log_prob is None:
         return picked
     density = jax.vmap(own_density(dynamics.log_prob, layout, link["inputs"]))

@@ -14,6 +14,7 @@ from .._base.labels import Axes, Axis, Labels, Space, align, axes_of, disagreeme
 from .._base.labels.matching import is_other, is_rearranged, pairing
 from .._base.labels.times import check_increasing
 from .._base.layout import Layout
+from .._problem.pointwise import AbstractPointwiseObservation
 
 
 def _from_dataset(name: str, dataset: Any) -> tuple[np.ndarray, Axes]:
@@ -128,3 +129,17 @@ def shape_observations(
             )
         return ys
     return jnp.asarray(ys, layout.dtype)
+
+
+def check_possible(name: str, observation: Any, ys: Any, labels: Labels, first_cycle: Any) -> None:
+    """Refuse readings that their law cannot give. Traced ones fail the run instead."""
+    if not isinstance(observation, AbstractPointwiseObservation) or is_traced((ys, first_cycle)):
+        return
+    flat = np.asarray(ys).reshape(len(ys), -1)
+    for row, column in np.argwhere(observation._impossible(flat))[:1]:
+        named = labels.components is not None and len(labels.components) == flat.shape[1]
+        place = tuple(map(int, np.unravel_index(column, ys.shape[1:]))) if ys.ndim > 2 else column
+        raise ValueError(
+            f"`{name}`: got {flat[row, column]:g} at cycle {int(first_cycle) + row}, in component {place}"
+            f"{f' ({labels.components[column]})' if named else ''}, expected {observation._expected}. NaN is for what is missing."
+        )

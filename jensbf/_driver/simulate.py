@@ -18,6 +18,7 @@ from .._base.status import Details, Status, first_failure, report
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast
 from .._problem import binding
+from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model, check_dynamics
@@ -49,8 +50,11 @@ def simulate(
     dynamics, layout = bind_free(dynamics_in_order(model.dynamics, labels, x0, 0), layout, one_cycle, key)
     observation = bind_drawn(observation, layout, one_cycle, key)
     if observation is None:
-        raise TypeError("`simulate` must draw observations: got a Likelihood without `sample=`, expected one with it.")
-    layout = layout.with_land(x0)
+        raise TypeError(
+            "`simulate` must draw observations: got a Likelihood or PointwiseObservation without `sample=`."
+        )
+    layout = with_bounds(layout.with_land(x0), model.bounds)
+    x0 = inside("x0", x0, layout)
     step = FreeCycle(dynamics, observation, key, layout, b"true", model.observed_at_start)
     outputs, status = run_free(step, at_time_zero(layout.flatten(x0)[None]), cycles, inputs)
     return report(status, (outputs["truth"], outputs["ys"], *([] if throw else [status])), throw)

@@ -18,13 +18,13 @@ from .._base.status import Status, report
 from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast, template
 from .._problem.model import Model
-from ..filters import AbstractFilter, EnSBF, LocalEnSBF
+from ..filters import AbstractFilter, BlockParticleFilter, EnSBF, LocalEnSBF
 from ..kalman._moments import can_hold
 from ..localization import Localization
 from . import linear_step, loop
 from .analysis import finite
 from .assimilate import result_of
-from .backward import Belief, Regression, Reweighting
+from .backward import Belief, BlockAncestry, Regression, Reweighting
 from .cycle import Cycle, Progress, Record, blank
 from .estimates import Smoothed, summarise
 from .prepare import Setup, prepare_run
@@ -32,7 +32,7 @@ from .result import Result
 from .retracing import Retracing
 from .state import State
 
-Method = Regression | Reweighting | Retracing
+Method = Regression | Reweighting | Retracing | BlockAncestry
 
 
 class _Smoother(eqx.Module):
@@ -48,7 +48,7 @@ class _Smoother(eqx.Module):
             # What `constrain` did to a member is no news of its past.
             members -= displacement[rest] if isinstance(self.method, Retracing) else displacement
         (members, rest), ess = self._stepped(link, (members, rest))
-        if not isinstance(self.method, Reweighting):
+        if not isinstance(self.method, Reweighting | BlockAncestry):
             members = self.cycle.analyzer.constrained(members, link["earlier_inputs"])
         return (self.cycle.analyzer.split(members), rest), ess
 
@@ -110,6 +110,8 @@ def _method(setup: Setup) -> Method:
     filter, problem = setup.cycle.analyzer.filter, setup.problem
     if isinstance(filter, EnSBF) and filter._automatic:
         return Retracing(filter.proposal is not None)
+    if isinstance(filter, BlockParticleFilter):
+        return BlockAncestry(filter._count)
     if filter.resamples:
         return Reweighting()
     if filter.weighted:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import inspect
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -13,13 +14,15 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.data.arrays import leaf_paths
-from .._base.data.checks import is_traced
+from .._base.data.checks import GENERATOR, is_traced
 from .._base.layout import Layout
 from .._base.tracing.traced import Traced, programs_in, template
 from .._base.tracing.user_functions import check_state, freeze
+from .._base.warnings import warn
 from .dynamics import Dynamics, GaussianDynamics
-from .noise import plain_std
-from .observations import Likelihood, Observation
+from .noise import OF_THE_STATE, plain_std
+from .observations import Likelihood, Observation, by_its_law
+from .pointwise import PointwiseObservation
 
 _MOST_ATTEMPTS = 16
 
@@ -60,10 +63,30 @@ def cycle_template(inputs: tuple, dtype: Any, *, series: bool) -> tuple:
     )
 
 
+def _required(function: Any) -> list[str]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each.name for each in parameters if each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD]
+
+
+def _check_reads_inputs(name: str, level: Callable, of_state: Any) -> None:
+    """A level gets the inputs alone. Only the name of its argument can show that the state was meant."""
+    own, others = _required(level), _required(of_state)
+    if len(own) > 1:
+        raise TypeError(f"`{name}`: got a function of {own}, expected one of the cycle's inputs alone. {OF_THE_STATE}")
+    if own and own[0] in {"x", "state", *others[:1]} - set(others[1:]):
+        warn(
+            f"`{name}` gets the cycle's inputs, not the state, although its argument is named `{own[0]}`. {OF_THE_STATE}"
+        )
+
+
 def _levels(module: Any, inputs: tuple, dtype: Any) -> dict[str, Any]:
     fields: dict[str, Any] = {"_labels": ()}
-    for name in ("std", "cov", "scale"):
+    for name in getattr(module, "_numbers", ("std", "cov", "scale")):
         if inputs and callable(level := getattr(module, name, None)):
+            _check_reads_inputs(name, level, getattr(module, "h", None) or getattr(module, "step", None))
             fields[name] = freeze(name, level, inputs=inputs, dtype=dtype)
     return fields
 
@@ -131,7 +154,7 @@ def bind_observation(
     observation: Observation, layout: Layout, inputs: tuple, y_shape: tuple[int, ...] | None
 ) -> tuple[Any, tuple[int, ...] | None]:
     """The traced observation, and the shape of h(x). A `Likelihood` has none, and takes that of y."""
-    x, dtype = layout.template(), layout.dtype
+    x, dtype, observation = layout.template(), layout.dtype, by_its_law(observation)
     if isinstance(observation, Likelihood):
         y = jax.ShapeDtypeStruct(y_shape or (), dtype)
         log_prob = freeze("log_prob", observation.log_prob, y, x, inputs=inputs, dtype=dtype)
@@ -142,4 +165,11 @@ def bind_observation(
     shape = h.results.shape if hasattr(h.results, "shape") else jax.eval_shape(jnp.asarray, h.results).shape
     if is_foreign(observation):
         return observation, shape
-    return with_fields(observation, h=h, **_levels(observation, inputs, dtype)), shape
+    fields = _levels(observation, inputs, dtype)
+    if isinstance(observation, PointwiseObservation):
+        y = jax.ShapeDtypeStruct(shape, dtype)
+        fields["log_prob"] = freeze("log_prob", observation.log_prob, y, y, inputs=inputs, dtype=dtype)
+        if observation.sample is not None:
+            key = jax.eval_shape(lambda: jax.random.key(0, impl=GENERATOR))
+            fields["sample"] = freeze("sample", observation.sample, y, key, inputs=inputs, dtype=dtype)
+    return with_fields(observation, h=h, **fields), shape

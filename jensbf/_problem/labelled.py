@@ -26,7 +26,7 @@ def _in_order(module: Any, wanted: Callable[[str], Axes | None], whose: str) -> 
 
     fields = {
         field: jax.tree.map_with_path(lambda *pair, field=field: ordered(field, *pair), getattr(module, field))
-        for field in ("std", "cov", "scale", "period")
+        for field in ("std", "cov", "scale", "period", "relative", "size", "sigma")
         if any(name.startswith(field) for name in own)
     }
     return with_fields(module, **fields, _labels=tuple(own.items())) if fields else module

@@ -24,6 +24,10 @@ from .random_field import is_field
 Level: TypeAlias = Any
 # In units of correlation, what float32's rounding can do to a singular matrix.
 _ROUNDING = 1e-6
+OF_THE_STATE = (
+    "For an error that depends on the state, use GaussianObservation's `relative=`, LogNormalObservation, "
+    "PoissonObservation or PointwiseObservation; for such model noise, `Dynamics`."
+)
 
 
 def scale_setting(name: str, value: Any, *, zero_allowed: bool) -> Level:
@@ -82,7 +86,7 @@ def at_cycle(name: str, level: Level, inputs: tuple, *, zero_allowed: bool) -> A
     if not callable(level):
         return level
     if not inputs:
-        raise ValueError(f"`{name}` is a function of each cycle's inputs, but the run got no `inputs=`.")
+        raise ValueError(f"`{name}` is a function of each cycle's inputs, but the run got no `inputs=`. {OF_THE_STATE}")
     value = call(name, level, inputs=inputs)
     if name == "cov":
         return covariance_setting(value, zero_allowed=zero_allowed)

@@ -15,7 +15,10 @@ from .._base.data import checks
 from .._base.data.host import host_array
 from .._base.kernels.draws import normal
 from .._base.ranges import Range, checked
+from .amounts import VaryingGaussian
+from .bounds import interval
 from .noise import Level, at_cycle, labels_of, scale_setting, std_or_cov
+from .pointwise import AbstractPointwiseObservation
 
 
 def _period_setting(period: Any) -> Array | None:
@@ -67,20 +70,43 @@ class GaussianObservation(AbstractAdditiveObservation):
         std: the noise's standard deviation, a positive number or one for each component.
         cov: in place of `std`, its covariance over the flattened observation.
         period: of components that are angles, such as 360: one number, or one for each with None for the others.
+        relative: the variance is `std`² + (`relative` × h(x))². `std` may then be 0 or left out.
+        limits: the sensor's range (low, high), with None for an open end. A reading at a limit means "at or beyond it".
 
-    Either level may be a function of the cycle's inputs.
+    Each level may be a function of the cycle's inputs.
     """
 
     h: Callable
     std: Annotated[Level, Range(above=0, noise=True)]
     cov: Annotated[Level, Range(covariance=True, noise=True)]
     period: Array | None = None
+    relative: Annotated[Level, Range(at_least=0, noise=True)] = None
+    limits: tuple[Array, Array] | None = None
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
-    def __init__(self, h: Callable, *, std: Any = None, cov: Any = None, period: Any = None):
-        self.period, self._labels = _period_setting(period), labels_of(std=std, cov=cov, period=period)
-        self.h = checks.function("h", h)
-        self.std, self.cov = std_or_cov(std, cov, zero_allowed=False)
+    def __init__(
+        self,
+        h: Callable,
+        *,
+        std: Any = None,
+        cov: Any = None,
+        period: Any = None,
+        relative: Any = None,
+        limits: Any = None,
+    ):
+        self.h, self.period = checks.function("h", h), _period_setting(period)
+        self._labels = labels_of(std=std, cov=cov, period=period, relative=relative)
+        self.relative = None if relative is None else scale_setting("relative", relative, zero_allowed=True)
+        self.limits = None if limits is None else interval("limits", limits)
+        if (relative is not None or limits is not None) and (cov is not None or period is not None):
+            raise ValueError(
+                "`relative` and `limits` need independent components that are no angles: got `cov` or `period`."
+            )
+        std = 0.0 if std is None and relative is not None else std
+        self.std, self.cov = std_or_cov(std, cov, zero_allowed=relative is not None)
+        known = relative is not None and not (callable(std) or callable(relative) or checks.is_traced((std, relative)))
+        if known and not np.any(np.asarray(self.std)) and not np.any(np.asarray(self.relative)):
+            raise ValueError("Got 0 for both `std` and `relative`, expected some noise.")
 
     def log_density(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return -0.5 * (z**2 + math.log(2 * math.pi))
@@ -174,15 +200,24 @@ class Likelihood(eqx.Module):
         self.sample = None if sample is None else checks.function("sample", sample)
 
 
-Observation = AbstractAdditiveObservation | Likelihood
+Observation = AbstractAdditiveObservation | AbstractPointwiseObservation | Likelihood
 
 
-def require_additive(observation: Observation, user: str, *, independent: bool = False) -> None:
+def by_its_law(observation: Observation) -> Observation:
+    """Gaussian noise that depends on the state, or is cut off, is not additive."""
+    if not isinstance(observation, GaussianObservation) or (
+        observation.relative is None and observation.limits is None
+    ):
+        return observation
+    return VaryingGaussian(observation.h, observation.std, observation.relative, observation.limits)
+
+
+def require_predictions(observation: Observation, user: str, *, independent: bool = False) -> None:
     """Refuse an observation that `user` cannot handle, and say who can."""
-    if not isinstance(observation, AbstractAdditiveObservation):
+    if isinstance(observation, Likelihood):
         raise TypeError(
-            f"{user} needs predicted observations h(x) and a noise level: got {type(observation).__name__}, "
-            "expected GaussianObservation or another additive type. EnSBF and ParticleFilter take any Likelihood."
+            f"{user} needs predicted observations h(x): got a Likelihood, expected GaussianObservation or another type "
+            "with an `h`. PointwiseObservation takes any noise law, and EnSBF and ParticleFilter any Likelihood."
         )
     cov = getattr(observation, "cov", None)
     if not independent or cov is None:

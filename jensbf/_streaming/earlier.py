@@ -15,7 +15,10 @@ from .probes import Bench, answering
 # Settings that came after format 1, at the value that they had without saying.
 _LATER_SETTINGS = {
     "model.observed_at_start": "False",
+    "model.bounds": "None",
     "model.observation.period": "None",
+    "model.observation.relative": "None",
+    "model.observation.limits": "None",
     "filter.gross_error": "Word",
     "filter.relaxation": "None",
     "quantiles": "None",

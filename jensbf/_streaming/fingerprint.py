@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.data.checks import is_key
+from .._base.tracing.programs import Same
 from .._driver.prepare import Setup
 from .._problem.model import Model
 
@@ -64,15 +65,20 @@ class DataDigest:
         return hashlib.sha256(b"".join(hasher.digest() for hasher in self._hashers)).hexdigest()
 
 
-def sketch(array: np.ndarray, stride: int = 610) -> dict[str, list]:
+def sketch(array: np.ndarray, stride: int = 610) -> dict[str, Any]:
     """Weighted sums over blocks of the values, and how far rounding can move each."""
     values = np.clip(np.nan_to_num(np.asarray(array, float).ravel(), nan=0.125), -1e100, 1e100)
     weighted, sizes = values * (1 + np.arange(values.size) * stride % _PERIOD / _PERIOD), np.abs(values[values != 0])
     starts = np.arange(0, values.size, -(-values.size // _BLOCKS) or 1)
-    # A value near 0 may be a difference of larger ones, but a small one among large ones may matter.
+    # On another machine, a value near 0 may be a difference of larger ones that were rounded otherwise.
     floor = 1e-5 * np.quantile(sizes, 0.1, method="lower") + 1e-15 * sizes.max() if sizes.size else 0
-    slack = 1e-6 * np.add.reduceat(np.abs(weighted), starts) + floor
-    return {"shape": list(array.shape), "sums": np.add.reduceat(weighted, starts).tolist(), "slack": slack.tolist()}
+    slack = 1e-6 * np.add.reduceat(np.abs(weighted), starts)
+    return {
+        "shape": list(array.shape),
+        "sums": np.add.reduceat(weighted, starts).tolist(),
+        "slack": slack.tolist(),
+        "floor": float(floor),
+    }
 
 
 def summary(array: Any) -> Any:
@@ -86,16 +92,24 @@ def summary(array: Any) -> Any:
     )
 
 
-def same(stored: Any, fresh: Any) -> bool:
+def same(stored: Any, fresh: Any, moved: bool) -> bool:
     if not isinstance(stored, dict) or not isinstance(fresh, dict):
         return stored == fresh
     return stored["shape"] == fresh["shape"] and bool(
-        (np.abs(np.subtract(stored["sums"], fresh["sums"])) <= stored["slack"]).all()
+        (
+            np.abs(np.subtract(stored["sums"], fresh["sums"]))
+            <= np.add(stored["slack"], moved * stored.get("floor", 0))
+        ).all()
     )
 
 
 def describe(node: Any, path: str, numbers: Callable[[np.ndarray], Any]) -> dict[str, Any]:
     """Every setting under `node`, by dotted name. `numbers` describes a floating array."""
+    if isinstance(node, Same):
+        try:
+            hash(node := node.value)
+        except TypeError:  # A simulator that can change may also count its calls.
+            return {path: "function"}
     if isinstance(node, jax.tree_util.Partial):
         return describe([*node.args, node.keywords], path, numbers)
     if dataclasses.is_dataclass(node):
@@ -103,7 +117,7 @@ def describe(node: Any, path: str, numbers: Callable[[np.ndarray], Any]) -> dict
         found = {path: type(node).__name__}
         children: Any = [(name, getattr(node, name)) for name in names if name not in _DERIVED]
     elif isinstance(node, dict | list | tuple):
-        found, children = {}, node.items() if isinstance(node, dict) else enumerate(node)
+        found, children = {path: "given"}, node.items() if isinstance(node, dict) else enumerate(node)
     elif eqx.is_inexact_array(node):
         return {path: numbers(np.asarray(node)) if node.dtype.kind == "f" else digest(node) if node.ndim else str(node)}
     elif isinstance(node, np.ndarray | jax.Array) and not is_key(node):
@@ -130,11 +144,11 @@ def describe_run(setup: Setup, model: Model, numbers: Callable[[np.ndarray], Any
     }
 
 
-def first_difference(stored: dict[str, Any], fresh: dict[str, Any]) -> str | None:
+def first_difference(stored: dict[str, Any], fresh: dict[str, Any], moved: bool = True) -> str | None:
     """Only what was stored is compared, so a setting that a later release adds does not orphan a checkpoint."""
     for name, then in stored.items():
         now = fresh.get(name, "nothing")
-        if not same(then, now):
+        if not same(then, now, moved):
             return f"its {name} is {_brief(then)}, and this run's is {_brief(now)}"
     return None
 

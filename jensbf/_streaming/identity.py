@@ -47,14 +47,14 @@ def same_answers(name: str, then: dict, now: dict, *, excused: bool) -> bool:
 
 def difference(header: dict, fresh: dict) -> str | None:
     """How the stored run differs from this one, if it does."""
-    if found := first_difference(header["settings"], fresh["settings"]):
-        return found
     upgraded = header["software"] != fresh["software"]
     moved = upgraded or header["environment"] != fresh["environment"]
+    if found := first_difference(header["settings"], fresh["settings"], moved):
+        return found
     for name, then in header["functions"].items():
         now = fresh["functions"].get(name, {"program": None, "trials": [{"answers": []}]})
         alike = then["program"] == now["program"]
-        if alike and not all(map(same, then["numbers"], now["numbers"])):
+        if alike and not all(same(*pair, moved) for pair in zip(then["numbers"], now["numbers"], strict=False)):
             return f"its {name} gives other values, or holds other numbers"
         if not alike and not upgraded:
             return f"its {name} gives other values, or is written otherwise"

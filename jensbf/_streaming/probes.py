@@ -24,6 +24,7 @@ from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
 from ..filters import Analysis, Forecast, Proposal
 from ..filters._proposal import propose
+from ..filters._view import updated
 from .fingerprint import ROUNDING, summary
 
 _MEMBERS, _VALUES = 4, 1024
@@ -83,11 +84,11 @@ class Bench:
 
     def analysis(self) -> Any:
         (state, transition, step, key), evidence = self.cycle.forecast(self.state, self.inputs), self.evidence()
-        analyzer, predicted = self.cycle.analyzer, None if evidence.std is None else evidence.predict(state.ensemble)
+        analyzer, predicted = self.cycle.analyzer, evidence.predict(state.ensemble) if evidence.predicts else None
         forecast = Forecast(
             state.ensemble, predicted, state.log_weights, state.memory, transition, analyzer.layout, analyzer.mesh, step
         )
-        found = located(analyzer.filter, self.inputs, evidence.observed)[0].update(forecast, evidence, key)
+        found = updated(located(analyzer.filter, self.inputs, evidence.observed)[0], forecast, evidence, key)
         return found.members, found.log_likelihood, found.log_weights, found.memory
 
     def sensors(self) -> Any:
@@ -156,7 +157,7 @@ def _written(traced: Traced) -> dict[str, Any]:
     )
     return {
         "program": hashlib.sha256(_REALS.sub("", text).encode()).hexdigest(),
-        "numbers": [summary(each) for each in [*traced.constants, *numbers]],
+        "numbers": [summary(each) for each in [*traced.constants, *traced.program.arrays, *numbers]],
         "external": bool(traced.program.on_host),
     }
 

@@ -23,7 +23,7 @@ from .._driver import loop, sensors
 from .._driver.assimilate import ending
 from .._driver.prepare import Setup, prepare_run
 from .._driver.result import SUMMARIES, Result
-from .._driver.series import shape_observations
+from .._driver.series import check_possible, shape_observations
 from .._driver.start import check_follows, fitted_memory, read_start
 from .._driver.state import RECENT, State, clock_in, labelled
 from .._problem.binding import inputs_read
@@ -72,6 +72,8 @@ class _Run:
             return False
         layout, (first_ys, first_inputs) = self.setup.cycle.analyzer.layout, self.setup.data
         ys = shape_observations("ys", chunk[0], first_ys.shape[1:], layout, series=True)
+        first_cycle = self.setup.progress.state.cycle + self.done
+        check_possible("ys", self.setup.cycle.analyzer.observation, ys, self.setup.labels, first_cycle)
         inputs, before = pack(chunk[1]), self.data[1]
         if template(inputs, 1) != template(first_inputs, 1):
             self.set_up((ys, chunk[1]))  # An iterator's inputs have changed type, as from 0 to 0.5.

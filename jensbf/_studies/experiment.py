@@ -19,6 +19,7 @@ from .._base.tracing.traced import cast
 from .._driver.free import bind_free
 from .._driver.simulate import simulate
 from .._problem.binding import cycle_template, with_fields
+from .._problem.bounds import with_bounds
 from .._problem.dynamics import Transition
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
@@ -100,9 +101,10 @@ class Experiment(eqx.Module):
         members = self.members if members is None else checks.count("members", members, 2)
         start_key, truth_key = jax.random.split(checks.random_key(key))
         first = jax.tree.map(lambda leaf: leaf[0], prepare_inputs(self.inputs, self.cycles, Labels())[0])
-        layout = self._layout(first, start_key).with_land(self.x0)
+        layout = with_bounds(self._layout(first, start_key).with_land(self.x0), (self.truth_model or self.model).bounds)
         start, ensemble_key, background = _start(with_fields(self, inputs=None), first, layout, start_key)
         truth, ys = simulate(self.truth_model or self.model, start, self.cycles, key=truth_key, inputs=self.inputs)
+        layout = with_bounds(layout, self.model.bounds)
         if self.spacing is not None:
             return truth, ys, _from_climate(with_fields(self, inputs=None), first, layout, members, ensemble_key)
         return truth, ys, _around(background, self.spread, layout, members, ensemble_key)
@@ -151,7 +153,7 @@ def _start(
 def _free_run(experiment: Experiment, x: Array, inputs: tuple, layout: Layout, cycles: int, key: PRNGKeyArray) -> Array:
     dynamics = (experiment.truth_model or experiment.model).dynamics
     return jax.lax.scan(
-        lambda x, key: (layout.cleared(Transition(dynamics, x, inputs, layout).sample(key)), None),
+        lambda x, key: (layout.within(Transition(dynamics, x, inputs, layout).sample(key)), None),
         x,
         jax.random.split(key, cycles),
     )[0]

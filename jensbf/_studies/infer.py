@@ -20,7 +20,8 @@ from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
-from .._problem.observations import GaussianObservation
+from .._problem.observations import GaussianObservation, by_its_law
+from .._problem.pointwise import AbstractPointwiseObservation
 from ..filters import AbstractFilter
 from .likelihood import BIASING, Scorer
 from .moves import Mover, Population, memory
@@ -242,10 +243,10 @@ def _doubts(
                 f"In most runs near the posterior: {MESSAGES[name].format(at=cycle, dtype=scorer.layout.dtype)}"
             )
     laws: list[type] = []
-    jax.eval_shape(lambda row: laws.append(type(scorer.problem(row, key)[0].observation)), scorer.start[0])
+    jax.eval_shape(lambda row: laws.append(type(by_its_law(scorer.problem(row, key)[0].observation))), scorer.start[0])
     if (
         not filter.resamples
-        and not issubclass(laws[0], GaussianObservation)
+        and not issubclass(laws[0], GaussianObservation | AbstractPointwiseObservation)
         and type(filter).__module__.startswith("jensbf.")
     ):
         found.append(

@@ -143,5 +143,7 @@ class Search:
         parts = zip(self.settings, np.split(offsets, self._ends[:-1]), strict=True)
         try:
             return settings.replace(root, {each.path: each.at(own) for each, own in parts})
-        except (ValueError, AssertionError):
+        except (TypeError, Warning):
+            raise
+        except Exception:
             return None

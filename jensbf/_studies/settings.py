@@ -1,15 +1,22 @@
 """Reading and changing a module's settings by a dotted name, such as "localization.half_width"."""
 
+import copy
 import dataclasses
 import functools
 import inspect
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._problem.binding import is_foreign, with_fields
+from .._base.data.checks import is_key
+from .._base.tracing.programs import Same
+from .._base.warnings import warn
+from .._problem.binding import with_fields
+
+_ROUNDING = 1e-5
 
 
 def _child(node: Any, name: str) -> Any:
@@ -36,28 +43,39 @@ def replace(module: Any, changes: dict[str, Any]) -> Any:
         values[head] = replace(values.get(head, _child(module, head)), inner)
     if isinstance(module, dict):
         return module | values
-    if values and dataclasses.is_dataclass(module):
-        return with_fields(module, **_new_fields(module, values))
-    return eqx.tree_at(lambda own: [getattr(own, name) for name in values], module, list(values.values()))
+    if isinstance(module, tuple | functools.partial) or not hasattr(module, "__dict__") or not values:
+        return eqx.tree_at(lambda own: [getattr(own, name) for name in values], module, list(values.values()))
+    changed = with_fields(module) if dataclasses.is_dataclass(module) else copy.copy(module)
+    for name, value in _new_fields(module, values).items():
+        object.__setattr__(changed, name, value)
+    getattr(changed, "__check_init__", lambda: None)()
+    return changed
 
 
 def _new_fields(module: Any, values: dict[str, Any]) -> dict[str, Any]:
     """The constructor runs on the present values and on the new ones, to check these and to show what they affect."""
-    kind, names = type(module), [field.name for field in dataclasses.fields(module)]
-    plain = {name: _like(getattr(module, name), value) for name, value in values.items()}
+    kind, plain = type(module), {name: _like(getattr(module, name), value) for name, value in values.items()}
+    names = (
+        [field.name for field in dataclasses.fields(module)] if dataclasses.is_dataclass(module) else [*vars(module)]
+    )
+    taken = list(inspect.signature(kind.__init__).parameters)[1:]
     try:
-        present = {name: getattr(module, name) for name in list(inspect.signature(kind.__init__).parameters)[1:]}
-        before = kind(**present)
+        before = kind(**(present := {name: getattr(module, name) for name in taken if hasattr(module, name)}))
     except Exception:  # It does not take what it stores.
         present = {}
     if not set(values) <= set(present):
         if others := set(values) - set(names):
             raise ValueError(f"{kind.__name__}.{others.pop()} is not a field, so it cannot be changed.")
+        if (named := set(values) & set(taken)) and (others := set(names) - set(taken)):
+            warn(
+                f"{kind.__name__} cannot be built again from what it stores, so {sorted(others)} will not follow "
+                f"`{named.pop()}`. If they should, store all the constructor's arguments under their own names."
+            )
         return plain
     after = kind(**present | values)
-    affected = [name for name in names if name in values or not _equal(getattr(before, name), getattr(after, name))]
-    converted = [name for name in affected if not _equal(getattr(before, name), getattr(module, name))]
-    if not converted or not is_foreign(module):
+    affected = [name for name in names if name in values or not _equal(getattr(before, name), getattr(after, name), 0)]
+    converted = [name for name in affected if not _equal(getattr(before, name), getattr(module, name), _ROUNDING)]
+    if not converted or kind.__module__.startswith("jensbf."):
         return {name: getattr(after, name) for name in affected}
     if derived := set(affected) - set(values):
         raise TypeError(
@@ -72,6 +90,8 @@ def _like(old: Any, value: Any) -> Any:
 
 
 def _parts(node: Any) -> list | None:
+    if isinstance(node, Same):
+        return [node.value]
     if isinstance(node, functools.partial):
         return [node.func, node.args, node.keywords]
     if dataclasses.is_dataclass(node) and not isinstance(node, type):
@@ -81,13 +101,16 @@ def _parts(node: Any) -> list | None:
     return list(node.items()) if isinstance(node, dict) else list(node) if isinstance(node, list | tuple) else None
 
 
-def _equal(one: Any, other: Any, depth: int = 16) -> bool:
+def _equal(one: Any, other: Any, tolerance: float, depth: int = 16) -> bool:
     """By value, also for the functions that a constructor makes anew."""
     if one is other or not depth:
         return one is other
     if eqx.is_array_like(one) and eqx.is_array_like(other):
-        return np.shape(one) == np.shape(other) and bool(np.all((one == other) | ((one != one) & (other != other))))
+        one, other = (np.asarray(jax.random.key_data(each) if is_key(each) else each) for each in (one, other))
+        return one.shape == other.shape and np.allclose(one, other, rtol=tolerance, atol=0, equal_nan=True)
     parts, others = _parts(one), _parts(other)
     if type(one) is not type(other) or parts is None or others is None:
         return type(one) is type(other) and (one == other) is True
-    return len(parts) == len(others) and all(_equal(*pair, depth - 1) for pair in zip(parts, others, strict=True))
+    return len(parts) == len(others) and all(
+        _equal(*pair, tolerance, depth - 1) for pair in zip(parts, others, strict=True)
+    )

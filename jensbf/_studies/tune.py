@@ -94,6 +94,8 @@ def _find_scale(objective: Objective, line: np.ndarray, keys: PRNGKeyArray) -> N
         rises = losses[2:] - losses[0]
         if rises.min() < -clear:
             best = 2 + rises.argmin()
+            if not signed and best > 3:
+                return  # Ratios are fine enough, and long ones could take it to the plateau near 0.
             search.centre, factor = points[best], max(abs(steps[best]), 1 / 2) if signed else 1
         elif rises[:2].min() > clear:
             factor = 1 / 4
@@ -173,7 +175,7 @@ def tune(
         keys = jax.random.split(run_key, max(pairs, 2))
         if step in (0, steps // 2):
             search.centre, point = search.offsets(point), 0 * point
-            for line in search.directions(lambda each: each.lines):
+            for line in sorted(search.directions(lambda each: each.lines), key=lambda own: -own @ search.signed):
                 _find_scale(objective, line, keys)
             halfway = search.centre
         directions = _directions(direction_key, pairs, len(point))
@@ -198,7 +200,10 @@ def tune(
             point = search.moved(point, leap * (there < here))
 
     search.centre = search.offsets(point)
-    nearby = [size * search.unit * line for line in search.directions(Setting.axes) for size in (-0.4, -0.1, 0.1, 0.4)]
+    axes = search.directions(Setting.axes)
+    nearby = [size * search.unit * axis for axis in axes for size in (-0.4, -0.1, 0.1, 0.4)]
+    # A value that has run toward 0 has no slope left.
+    nearby += [-share * search.centre * axis for axis in axes for share in (0.5, 1) if search.centre @ axis < -2]
     gain = _gain_left(objective, [*nearby, *leaps, (search.centre - halfway) / 2], jax.random.fold_in(key, steps))
     if gain:
         warn(f"`tune` has not converged: nearby values lower the loss by {gain:.3g}. Raise `steps`, or tune again.")

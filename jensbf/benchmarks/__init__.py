@@ -7,7 +7,7 @@ import inspect
 from collections.abc import Callable
 
 from .._base.data import checks
-from . import _field, _ocean, _paper
+from . import _field, _ocean, _paper, _tracer
 from ._benchmark import Benchmark, Tuned
 from ._device_check import DeviceCheck, check_device
 from ._one_step import PROBLEMS as _ONE_STEP
@@ -28,6 +28,7 @@ _BUILDERS: dict[str, Callable[..., Benchmark]] = {
         _field.l96_arctan_ensf,
         _field.l96_arctan_iensf,
         _field.l96_linear_iensf,
+        _tracer.l96_tracer,
         _field.ks_standard,
         _ocean.qg,
         _paper.example1,

@@ -3,6 +3,7 @@
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
 from ._base import AbstractFilter, Analysis, Forecast, Step
+from ._block import BlockParticleFilter
 from ._enkf import EnKF
 from ._ensbf import EnSBF
 from ._ensf import EnSF
@@ -21,6 +22,7 @@ __all__ = [
     "LETKF",
     "AbstractFilter",
     "Analysis",
+    "BlockParticleFilter",
     "EnKF",
     "EnSBF",
     "EnSF",

@@ -116,6 +116,8 @@ class AbstractFilter(eqx.Module):
     split_axis: ClassVar[int] = 0
     # Whether the update adds noise that no earlier member caused, which a smoother must not trace back.
     _blurs: ClassVar[bool] = False
+    # Whether it forms its own Gaussian views of bounds and noise laws. Otherwise it gets one, unless it resamples.
+    _makes_views: ClassVar[bool] = False
 
     @property
     def stratified(self) -> bool:

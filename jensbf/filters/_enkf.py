@@ -10,7 +10,7 @@ from .._base.kernels.compute import centre
 from .._base.kernels.draws import stored_normal
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..kalman._algebra import perturbed_parts, regress
 from ..kalman._anomalies import inflate, relax
@@ -50,7 +50,7 @@ class EnKF(AbstractFilter):
         self.inflation = checked(self, "inflation", inflation)
 
     def prepare(self, problem: Problem) -> "EnKF":
-        require_additive(problem.observation, "EnKF")
+        require_predictions(problem.observation, "EnKF")
         check_jumps(self.follow_jumps, problem.observation)
         return self
 

@@ -15,7 +15,7 @@ from .._base.doubts import Strain
 from .._base.kernels.draws import split
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..bridge._point import PointBridge, Word
 from ._base import AbstractFilter, Analysis, Forecast
@@ -97,7 +97,7 @@ class EnSBF(AbstractFilter):
 
     def prepare(self, problem: Problem) -> "EnSBF":
         if isinstance(self.proposal, OptimalProposal):
-            require_additive(problem.observation, "The optimal proposal")
+            require_predictions(problem.observation, "The optimal proposal")
         check_jumps(self.follow_jumps, problem.observation)
         return self
 

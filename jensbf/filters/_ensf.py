@@ -20,6 +20,7 @@ from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence
 from ._stray import rough_strain
+from ._view import Sited
 
 
 class EnSF(AbstractFilter):
@@ -112,8 +113,13 @@ def forecast_log_likelihood(forecast: Forecast, evidence: Evidence, localization
 
 
 def likelihood_gradient(evidence: Evidence, z: Array) -> Array:
+    log_likelihood = (
+        evidence.gaussian_log_likelihood
+        if isinstance(evidence, Sited) and evidence.predicts
+        else evidence.log_likelihood
+    )
     try:
-        return jax.grad(lambda z: evidence.log_likelihood(z).sum())(z)
+        return jax.grad(lambda z: log_likelihood(z).sum())(z)
     except (ValueError, TypeError, NotImplementedError) as error:
         raise TypeError(
             "EnSF and IEnSF need the gradient of the likelihood: got an observation function that JAX cannot "

@@ -9,7 +9,7 @@ from .. import kalman
 from .._base.kernels.compute import centre
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..kalman._anomalies import inflate, relax
 from ._base import AbstractFilter, Analysis, Forecast
@@ -44,7 +44,7 @@ class ETKF(AbstractFilter):
         self.rotate = bool(rotate)
 
     def prepare(self, problem: Problem) -> "ETKF":
-        require_additive(problem.observation, "ETKF")
+        require_predictions(problem.observation, "ETKF")
         return self
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:

@@ -15,6 +15,7 @@ from .._problem.observations import GaussianObservation, Observation
 from ..bridge._frame import frame_of
 from ..kalman._algebra import squared_distance
 from ._base import Forecast
+from ._view import Sited
 
 # Minus the logarithm of a chance: 6 is four standard deviations of a single observation.
 _FORECAST_SURPRISE, _BEST_MEMBER_SURPRISE = 6.0, 4.0
@@ -79,6 +80,9 @@ def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> 
     best = ((innovation[None] - math.sqrt(size - 1) * s) ** 2).sum(1).min()
     jumped = _surprise((innovation**2 / (1 + (s**2).sum(0))).sum(), count) > _FORECAST_SURPRISE
     jumped &= _surprise(best, count) > _BEST_MEMBER_SURPRISE
+    if isinstance(evidence, Sited):
+        # Such a reading holds for this forecast alone.
+        jumped &= ~evidence.replaced.any()
 
     def stretch() -> tuple[Array, Array, Array]:
         assert forecast.predicted is not None
@@ -89,6 +93,7 @@ def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> 
         factor = jnp.where(_surprise(squared_distance(s, innovation), count) > _FORECAST_SURPRISE, factor, 1)
         slopes = jnp.where(forecast.layout.integers, 0, _slopes(forecast, along, localized))
         members = forecast.members + (factor - 1) * along[:, None] * slopes[None]
+        members = members if isinstance(evidence, Sited) else forecast.layout.within(members)
         predicted = evidence.predict(members)
         valid = jnp.isfinite(predicted).all(1, keepdims=True)
         return jnp.where(valid, members, forecast.members), jnp.where(valid, predicted, forecast.predicted), factor

@@ -11,7 +11,7 @@ from .._base.data import checks
 from .._base.kernels.compute import centre
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..kalman._algebra import trust
 from ..kalman._anomalies import inflate, relax
@@ -66,7 +66,7 @@ class LETKF(AbstractFilter):
         self.gross_error = None if gross_error is None else checked(self, "gross_error", gross_error)
 
     def prepare(self, problem: Problem) -> "LETKF":
-        require_additive(problem.observation, "LETKF", independent=True)
+        require_predictions(problem.observation, "LETKF", independent=True)
         fitted = self.localization.prepare(problem)
         return eqx.tree_at(lambda filter: filter.localization, self, fitted)
 

@@ -14,7 +14,7 @@ from .._base.kernels.compute import centre
 from .._base.kernels.devices import shard_map
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..bridge._local import LocalBridge, Window
 from ..localization import Localization
@@ -79,7 +79,7 @@ class LocalEnSBF(AbstractFilter):
         return Localization(cells, cells, 1 + max(self.bridge_radius, self.likelihood_radius), period=period)
 
     def prepare(self, problem: Problem) -> "LocalEnSBF":
-        require_additive(problem.observation, "LocalEnSBF", independent=True)
+        require_predictions(problem.observation, "LocalEnSBF", independent=True)
         if problem.obs_size != problem.state_size:
             raise ValueError(
                 f"LocalEnSBF needs one observation for each coordinate: got {problem.obs_size}, expected "

@@ -9,20 +9,22 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .. import kalman, weights
 from .._base import memory
 from .._base.data import checks
-from .._base.kernels.compute import centre, matmul
+from .._base.kernels.compute import centre, matmul, where_needed
 from .._base.kernels.draws import split, stored_normal
 from .._base.ranges import Range, checked
 from .._problem.binding import with_fields
-from .._problem.evidence import Evidence
-from .._problem.observations import require_additive
+from .._problem.evidence import Evidence, is_separable
+from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..bridge._frame import frame_of
+from ..kalman._marginals import is_skewed
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
 from ._strain import sampling_strain
 from ._stray import local_stray_strain, nearest_in
+from ._view import Sited, marginals_of
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
@@ -55,7 +57,7 @@ class LocalParticleFilter(AbstractFilter):
         self.min_size = checked(self, "min_size", min_size)
 
     def prepare(self, problem: Problem) -> "LocalParticleFilter":
-        require_additive(problem.observation, "LocalParticleFilter", independent=True)
+        require_predictions(problem.observation, "LocalParticleFilter", independent=True)
         what = f"LocalParticleFilter with {problem.members:,} members"
         memory.require(12 * problem.members**2, "ensemble", what, "Its cost grows with members², so use fewer.")
         fitted = without_globals(self.localization.prepare(problem), "LocalParticleFilter")
@@ -85,7 +87,7 @@ class LocalParticleFilter(AbstractFilter):
         torn = self._misses_its_gain(members + transport, log_terms, promised.sum(), evidence)
         white = centre(stored_normal(white_key, members.shape, members.dtype))[1]
         increments = increments.T + forecast.layout.per_coordinate("jitter", self.jitter)[None] * white
-        log_likelihood = log_evidence(self.localization, *kalman.whitened(forecast.predicted, evidence), evidence)
+        log_likelihood = self._log_likelihood(forecast.predicted, evidence)
         updated = members + jnp.where(reached[None], increments, 0)
         strain = sampling_strain(forecast, evidence, localization=self.localization, exact_noise=False)
         stray = local_stray_strain(forecast, evidence, updated, nearest_in(self.localization), key)
@@ -96,6 +98,21 @@ class LocalParticleFilter(AbstractFilter):
             collapsed=torn | _breaks_a_tie(members, transport),
             _strain=strain._replace(stray=stray),
         )
+
+    def _log_likelihood(self, predicted: Array, evidence: Evidence) -> Float[Array, ""]:
+        """A reading whose forecast is clearly not Gaussian counts with its true marginal likelihood."""
+
+        def of(predicted: Array, evidence: Evidence) -> Array:
+            return log_evidence(self.localization, *kalman.whitened(predicted, evidence), evidence)
+
+        def by_scores() -> Array:
+            readings = marginals_of(predicted, skewed)
+            return of(readings.scores(predicted), Sited(evidence, predicted, readings))
+
+        if isinstance(evidence, Sited) or not is_separable(evidence.observation):
+            return of(predicted, evidence)
+        skewed = is_skewed(predicted)
+        return where_needed(skewed.any(), by_scores, of(predicted, evidence))
 
     def _misses_its_gain(self, moved: Array, log_terms: Array, promised: Array, evidence: Evidence) -> Bool[Array, ""]:
         """Whether the mean log-likelihood rose by far less than the weights promised, summed over all places."""

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.data import checks
 from .._base.kernels import linalg
 from .._base.kernels.compute import matmul
-from .._base.kernels.draws import normal
+from .._base.kernels.draws import normal, stream_key
 from .._base.tracing.user_functions import call_for_array, call_for_state
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
+from ._view import as_gaussian
 
 _SECANT_MEMBERS = 8
 Proposed = tuple[Float[Array, "members state"], Float[Array, "members"]]
@@ -48,7 +49,14 @@ def propose(
 ) -> Proposed:
     """New members, and the log-ratio of the transition's density to the proposal's at each."""
     if isinstance(proposal, Proposal):
+        if transition.layout.bounds is not None and transition.noise is not None:
+            raise TypeError(
+                "A Proposal's weights need the transition density, and Gaussian noise that is clipped to `bounds` has "
+                'none. Use proposal="optimal", or `Dynamics(sample, log_prob=...)`.'
+            )
         members, log_ratio = _own(proposal, transition, evidence, key)
+        if transition.layout.bounds is not None:
+            log_ratio = jnp.where((transition.layout.within(members) != members).any(1), -jnp.inf, log_ratio)
         if transition.moving is None:
             return members, log_ratio
         return jnp.where(transition.moving, members, transition.previous), jnp.where(transition.moving, log_ratio, 0)
@@ -76,6 +84,8 @@ def _optimal(transition: Transition, evidence: Evidence, key: PRNGKeyArray) -> P
             "The optimal proposal needs Gaussian model noise: got Dynamics, expected GaussianDynamics. "
             "Give a Proposal of your own."
         )
+    if evidence.law is not None:
+        evidence = as_gaussian(evidence, evidence.predict(transition.sample(stream_key(key, b"site"))))
     identity = jnp.eye(centres.shape[1], dtype=centres.dtype)
     axes = noise.colour(identity)
     probes = centres[:: -(-len(centres) // _SECANT_MEMBERS)]

@@ -48,7 +48,7 @@ def rough_strain(
 def stray_strain(forecast: Forecast, evidence: Evidence, members: Float[Array, "samples state"]) -> Float[Array, ""]:
     """The log of that ratio along the worst axis, less what chance explains. It is 0 if the members are too few."""
     size, dimension = forecast.members.shape
-    if forecast.predicted is None or not _shows_every_axis(forecast):
+    if evidence.std is None or not _shows_every_axis(forecast):
         return jnp.zeros((), members.dtype)
     linear = forecast.members + kalman.transform(
         centre(forecast.members)[1], *kalman.whitened(forecast.predicted, evidence)

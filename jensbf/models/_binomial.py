@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.data import checks
 from .._base.kernels.compute import any_in_batch, flat_elementwise, where_needed
-from .._base.kernels.draws import uniform
+from .._base.kernels.draws import large_count, uniform
 
 # A count with this mean exceeds the number of terms less than once in 10⁸ draws.
 _MEAN_PER_PART, _TERMS = 20.0, 50
@@ -30,9 +30,10 @@ def _invert(u: Array, n: Array, p: Array) -> Array:
 
 
 def binomial(key: PRNGKeyArray, n: Any, p: Any) -> Array:
-    """Successes in `n` trials of chance `p`, as floats. It has the law of `jax.random.binomial`.
+    """Successes in `n` trials of chance `p`, as floats.
 
     For means up to a few hundred it inverts the distribution, which is many times faster over a whole ensemble.
+    Above that it uses an expansion, whose probabilities are within 1e-5, for a population of any size.
     It gives NaN for a negative `n`, or a `p` outside [0, 1].
     """
     key, dtype = checks.random_key(key), jnp.result_type(float, jnp.asarray(p) * 1.0)
@@ -49,5 +50,5 @@ def binomial(key: PRNGKeyArray, n: Any, p: Any) -> Array:
 
     start = (jnp.uint32(0), jnp.where(valid & ~large, n, 0), jnp.zeros_like(n))
     count = jax.lax.while_loop(lambda carry: any_in_batch(carry[1] > 0), add_part, start)[2]
-    count = where_needed(large, lambda: jax.random.binomial(key, jnp.where(large, n, 0), rarer, dtype=dtype), count)
+    count = where_needed(large, lambda: large_count(key, n * rarer, rarer), count)
     return jnp.where(valid, jnp.where(chance > 0.5, n - count, count), jnp.nan)

@@ -71,6 +71,13 @@ def test_after_a_random_edit_the_run_is_the_edited_models_and_its_checkpoint_is_
     assert run("first").state.cycle == 1
 
 
+def test_a_large_array_in_a_jitted_helper_is_part_of_the_program():
+    for last in (2.0, 3.0):
+        rates = np.append(np.ones(999), last)
+        step = jax.jit(lambda x, rates=rates: x * rates)
+        assert jb.forecast(jb.GaussianDynamics(step, std=0), np.ones((2, 1000)), key=KEY)[0, -1] == last
+
+
 def with_slope(slope):
     function = jax.custom_jvp(lambda x: 2 * x)
     function.defjvp(lambda primals, tangents: (2 * primals[0], slope * tangents[0]))

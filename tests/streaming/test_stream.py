@@ -296,7 +296,7 @@ def test_a_small_number_beside_a_large_one_and_a_users_filter_are_compared(tmp_p
             def update(self, forecast, evidence, key):
                 return jb.Analysis(forecast.members + shift, jnp.zeros(()))
 
-        numbers = jnp.array([1e7, rate])
+        numbers = jnp.array([1e7, rate, *[1e7] * 20])
         model = jb.Model(jb.GaussianDynamics(lambda x: numbers[1] * x + 1 / numbers[0], std=0.5), WALK.observation)
         return walk(tmp_path, Shifting(), model, YS[:4])
 

@@ -46,6 +46,30 @@ def test_a_change_converts_nothing_twice_and_what_is_derived_follows():
         replace(Both(6.0, 2.0), {"rate": 3.0})
 
 
+class Rounded(eqx.Module):
+    rate: jax.Array
+    factor: float
+
+    def __init__(self, rate, dt=0.5):
+        self.rate, self.factor = jnp.asarray(rate), np.exp(-float(rate) * dt)
+
+
+class Unstored(Rounded):
+    def __init__(self, rate, dt):
+        super().__init__(rate, dt)
+
+
+class Plain:
+    def __init__(self, rate):
+        self.rate, self.twice = rate, 2 * rate
+
+
+def test_derived_fields_follow_or_are_warned_of():
+    assert replace(Rounded(0.3), {"rate": 2.0}).factor == np.exp(-1) and replace(Plain(1), {"rate": 2}).twice == 4
+    with pytest.warns(jb.ReliabilityWarning, match="'factor'. will not follow `rate`"):
+        replace(Unstored(0.3, 1), {"rate": 2.0})
+
+
 def test_a_change_is_checked_rebuilds_lists_and_keeps_labels():
     with pytest.raises(ValueError, match="`relaxation`: got 2"):
         replace(jb.ETKF(), {"relaxation": 2.0})

@@ -100,6 +100,20 @@ def stored_normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Floa
     return stored(normal(key, shape, dtype))
 
 
+def large_count(
+    key: PRNGKeyArray, mean: Float[Array, "*shape"], chance: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """Binomial draws with a mean of hundreds or more, or Poisson ones where `chance` is 0.
+
+    It is the Cornish–Fisher expansion to the fourth cumulant. A rejection sampler's log-factorials cancel in float32.
+    """
+    z, std = normal(key, (1, mean.size), mean.dtype).reshape(mean.shape), jnp.sqrt(mean * (1 - chance))
+    third, fourth = 1 - 2 * chance, 1 - 6 * chance * (1 - chance)
+    # The last term takes out the variance that rounding adds.
+    fine = fourth * (z**3 - 3 * z) / 24 - third**2 * (2 * z**3 - 5 * z) / 36 - z / 24
+    return jnp.floor(mean) + jnp.round(mean % 1 + std * z + third * (z**2 - 1) / 6 + fine / std)
+
+
 def stratified_normal(key: PRNGKeyArray, values: Float[Array, "members"]) -> Float[Array, "members"]:
     """A standard normal draw for each value, such that any run of neighbouring values covers the normal evenly.
 

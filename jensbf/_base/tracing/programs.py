@@ -13,6 +13,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.sharding import Mesh, Sharding
 
+from ..data.checks import is_key
+
 
 class Same:
     """Equal for one object alone. Python's `==` may call two simulators equal that do different things."""
@@ -35,22 +37,24 @@ def _inner(equation: Any) -> list:
     return [value for value in jax.tree.leaves(equation.params) if isinstance(value, Jaxpr | ClosedJaxpr)]
 
 
-def _walk(program: Any, seen: set[int]) -> Iterator:
-    """Every equation, once. On the way, NumPy's values are replaced by copies.
+def _walk(program: Any, seen: set[int], arrays: list) -> Iterator:
+    """Every equation, once. On the way it lists the `arrays` held within, and replaces NumPy's by copies.
 
     The user may write to them later, and JAX reuses its own copy of an array for as long as a program holds that.
     """
     if consts := getattr(program, "consts", None):
         consts[:] = map(_detached, consts)
+        arrays.extend(consts)
     for equation in getattr(program, "jaxpr", program).eqns:
         yield equation
         for inner in _inner(equation):
             if id(inner) not in seen:
                 seen.add(id(inner))
-                yield from _walk(inner, seen)
+                yield from _walk(inner, seen, arrays)
     for atom in _operands(getattr(program, "jaxpr", program)):
         if isinstance(atom, Literal):
             atom.val = _detached(atom.val)
+            arrays.extend([atom.val] if atom.aval.shape else [])
 
 
 def _operands(jaxpr: Any) -> list:
@@ -74,6 +78,7 @@ class Program:
     """A jaxpr, with the structures of its arguments and results.
 
     Attributes:
+        arrays: those that jitted helpers closed over. Newer JAX leaves large ones out of the text.
         on_host: the parameters of its calls to Python, which the text leaves out.
         rules: the names of its operations that bring a rule for a derivative or a `vmap`. Nor does it show those.
     """
@@ -82,7 +87,8 @@ class Program:
         # Newer JAX keeps the constants in the jaxpr.
         jaxpr = jaxpr.with_consts([]) if hasattr(jaxpr, "with_consts") else jaxpr
         self.jaxpr, self.arguments, self.structure, self.results = jaxpr, arguments, structure, results
-        split, equations = len(jaxpr.constvars), list(_walk(jaxpr, set()))
+        self.arrays: list = []
+        split, equations = len(jaxpr.constvars), list(_walk(jaxpr, set(), self.arrays))
         self.evaluate = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
         self.jitted = jax.jit(self.evaluate, keep_unused=True)
         names = {equation.primitive.name for equation in equations}
@@ -104,9 +110,12 @@ class Program:
     @functools.cached_property
     def key(self) -> Hashable:
         try:
+            digest = hashlib.blake2b(self.text().encode())
+            for array in self.arrays:
+                digest.update(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
             unwritten = tuple(_comparable(value) for values in (self._devices, *self.on_host) for value in values)
             key = (
-                hashlib.blake2b(self.text().encode()).digest(),
+                digest.digest(),
                 unwritten,
                 self.arguments,
                 self.structure,

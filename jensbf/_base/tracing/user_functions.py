@@ -112,9 +112,8 @@ def call_for_array(
 
 
 def constrained(constrain: Callable | None, members: jax.Array, inputs: tuple, layout: Layout) -> jax.Array:
-    """Flat members after the user's constraint."""
+    """Flat members after the user's constraint, and within the bounds."""
     if constrain is None:
-        return members
-    return jax.vmap(lambda x: call_for_state("constrain", constrain, layout, x, inputs=inputs))(
-        layout.unflatten(members)
-    )
+        return members if layout.bounds is None else layout.within(members)
+    each = jax.vmap(lambda x: call_for_state("constrain", constrain, layout, x, inputs=inputs))
+    return layout.within(each(layout.unflatten(members)))

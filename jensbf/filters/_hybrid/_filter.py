@@ -13,7 +13,7 @@ from ..._base.kernels.compute import centre, divide, where_needed
 from ..._base.memory import require as require_memory
 from ..._base.ranges import Range, checked
 from ..._problem.evidence import Evidence
-from ..._problem.observations import GaussianObservation, require_additive
+from ..._problem.observations import GaussianObservation, require_predictions
 from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...localization import Localization
@@ -98,7 +98,7 @@ class HybridBridge(AbstractFilter):
         self.kalman, self.follow_jumps = bool(kalman), jumps_setting(follow_jumps)
 
     def prepare(self, problem: Problem) -> "HybridBridge":
-        require_additive(problem.observation, "HybridBridge", independent=self.localization is not None)
+        require_predictions(problem.observation, "HybridBridge", independent=self.localization is not None)
         check_jumps(self.follow_jumps, problem.observation)
         # The transport holds a cost, a kernel and a plan, each of members × members.
         remedy = "Its cost grows with members², so use fewer. EnSBF, ParticleFilter and the Kalman filters take more."

@@ -1,6 +1,7 @@
 """LookBack's forecast, its choice of passes, and the passes."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -13,12 +14,14 @@ from ... import kalman
 from ..._base.data import checks
 from ..._base.doubts import Strain
 from ..._base.kernels.compute import centre, divide, where_needed
+from ..._base.kernels.draws import fold_in
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import GaussianDynamics, Transition
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation
 from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
+from ...kalman._marginals import Marginals
 from ...localization import Localization
 from .._base import AbstractFilter, Analysis, Forecast, Step, strain_of
 from .._curvature import bend, has_linear_step, is_exact_cycle
@@ -29,6 +32,7 @@ from .._hybrid import HybridBridge, _inflation, _sites
 from .._letkf import LETKF
 from .._local_sums import log_evidence, tapered_sums, without_globals
 from .._strain import bend_strain, sampling_strain
+from .._view import View
 from . import _constants as c
 from . import _passes, _window
 from ._window import Window
@@ -59,6 +63,7 @@ class LookBack(AbstractFilter):
     """
 
     _exact_noise: ClassVar[bool] = True
+    _makes_views: ClassVar[bool] = True
     filter: Any
     lag: int = eqx.field(static=True)
     passes: int = eqx.field(static=True)
@@ -161,7 +166,9 @@ class LookBack(AbstractFilter):
         return now[:-2], transition, memory | found | {"started": jnp.array(True)}
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-        s, innovation = kalman.whitened(forecast.predicted, evidence)
+        given, view = evidence, View.of(forecast, evidence)
+        evidence = view.for_values
+        s, innovation = kalman.whitened(view.forecast.predicted, evidence)
         variance, bend = (s**2).sum(0), _bend(forecast, evidence).sum()
         nonlinearity = jnp.sqrt(divide(bend, (variance / (1 + variance)).sum()))
         weighs = isinstance(self.filter, HybridBridge) and not isinstance(evidence.observation, GaussianObservation)
@@ -178,13 +185,13 @@ class LookBack(AbstractFilter):
         innovations = _inflation.remember(forecast.memory["innovations"], nearby)
         shared = _inflation.shared_shortfall(innovations, spread_evidence, nearby)
         forecast = dataclasses.replace(forecast, memory=forecast.memory | {"innovations": innovations})
-        plain = jax.jit(lambda: self._plain(forecast, evidence, shared, key))
+        view = view._replace(forecast=dataclasses.replace(view.forecast, memory=forecast.memory))
+
+        plain = jax.jit(lambda: self._plain(view, shared, key))
         diagnostics = jax.tree.map(jnp.zeros_like, jax.eval_shape(plain)[-1])
         looked = where_needed(
             looking,
-            lambda: self._look_back(
-                forecast, evidence, shared, passes.astype(jnp.int32), nonlinearity > c.TOO_LONG, key
-            ),
+            lambda: self._look_back(forecast, given, shared, passes.astype(jnp.int32), nonlinearity > c.TOO_LONG, key),
             (forecast.members, forecast.memory, Strain.none(s.dtype)),
         )
         members, memory, strain, diagnostics = where_needed(~looking, plain, (*looked, diagnostics))
@@ -199,11 +206,9 @@ class LookBack(AbstractFilter):
             forecast.memory["innovations"], shared, taken, len(posterior), self._wide is not None, exact
         )
 
-    def _plain(
-        self, forecast: Forecast, evidence: Evidence, shared: Array, key: PRNGKeyArray
-    ) -> tuple[Array, dict, Strain, dict]:
+    def _plain(self, view: View, shared: Array, key: PRNGKeyArray) -> tuple[Array, dict, Strain, dict]:
         """A cycle of the wrapped filter, after which the window starts anew."""
-        memory = forecast.memory
+        forecast, evidence, memory = view.forecast, view.evidence, view.forecast.memory
         analysis = self.filter.update(dataclasses.replace(forecast, memory=memory["filter"]), evidence, key)
         members = analysis.members
         if self.filter.inflation is not None:
@@ -214,19 +219,44 @@ class LookBack(AbstractFilter):
             members = kalman.inflate(members, jnp.maximum(wanted / own, 1)[None])
         window = memory["window"]._replace(length=jnp.int32(0))
         shares = {name: value for name, value in analysis.diagnostics.items() if name == "bridge_share"}
-        return members, memory | {"window": window, "filter": analysis.memory}, strain_of(analysis), shares
+        return (
+            view.restored(members, key),
+            memory | {"window": window, "filter": analysis.memory},
+            strain_of(analysis),
+            shares,
+        )
 
     def _look_back(
         self, forecast: Forecast, evidence: Evidence, shared: Array, passes: Array, too_long: Array, key: PRNGKeyArray
     ) -> tuple[Array, dict, Strain]:
         memory, step, size = forecast.memory, forecast.step, len(forecast.members)
         assert step is not None
-        s, innovation = kalman.whitened(forecast.predicted, evidence)
-        power = 1 / passes.astype(s.dtype)
+        power, bounds = 1 / passes.astype(forecast.members.dtype), forecast.layout.bounds
+
+        def view_of(members: Array, predicted: Array | None = None) -> View:
+            members = members if bounds is None else forecast.layout.within(members)
+            predicted = evidence.predict(members) if predicted is None else predicted
+            return View.of(dataclasses.replace(forecast, members=members, predicted=predicted), evidence, power)
+
+        def measured(view: View) -> tuple[Array, Array]:
+            return kalman.whitened(view.forecast.predicted, view.evidence)
+
+        def scored(anchor: Array) -> tuple[Array, Callable]:
+            """Its scores, and the way back."""
+            if bounds is None:
+                return anchor, lambda updated, _: updated
+            anchor = forecast.layout.within(anchor)
+            state = Marginals.near(anchor, bounds)
+            return state.scores(anchor), lambda updated, index: state.restored(anchor, updated, fold_in(key, index))
+
+        seen = view_of(forecast.members, forecast.predicted)
+        s, innovation = measured(seen)
 
         def sites(run: _Run) -> tuple[Array, Array, Array, Array]:
             """Other noise, and a gross error, enter as the Gaussian observation with the same effect."""
-            precision, equivalent = _sites.gaussian_site(evidence.observation, (run.s**2).sum(0), run.innovation, power)
+            precision, equivalent = _sites.gaussian_site(
+                seen.evidence.observation, (run.s**2).sum(0), run.innovation, power
+            )
             return run.s, equivalent, precision, power
 
         taper, correlations = None, None
@@ -244,11 +274,12 @@ class LookBack(AbstractFilter):
             early = too_long & (index == 1) & (passes > 3) & (carry.window.length > 2)
             halfway = shortening & (index == passes // 2) & (carry.window.length > 0)
             window = _window.shortened(carry.window, carry.second, early | halfway)
-            rows = jnp.concatenate([window.anchor[None], window.noise]) if self._noisy else window.anchor[None]
+            anchor, restored = scored(window.anchor)
+            rows = jnp.concatenate([anchor[None], window.noise]) if self._noisy else anchor[None]
             gain = smallness * jnp.where(index == 0, c.FIRST_WIDENING, c.LATER_WIDENING).astype(s.dtype)
             rows += _passes.increments(self._wide, rows, *sites(carry), taper=taper, gain=gain)
             carry = carry._replace(
-                window=window._replace(anchor=rows[0], noise=rows[1:] if self._noisy else window.noise)
+                window=window._replace(anchor=restored(rows[0], index), noise=rows[1:] if self._noisy else window.noise)
             )
 
             def again() -> _Run:
@@ -257,7 +288,7 @@ class LookBack(AbstractFilter):
                     carry.window,
                     second,
                     now,
-                    *kalman.whitened(evidence.predict(now), evidence),
+                    *measured(view_of(now)),
                     carry.runs + window.length,
                 )
 
@@ -265,15 +296,23 @@ class LookBack(AbstractFilter):
 
         first = _Run(memory["window"], memory["second"], forecast.members, s, innovation, memory["runs"])
         last = jax.lax.fori_loop(0, passes, one_pass, first)
-        now = last.now + _passes.increments(self.localization, last.now[None], *sites(last))[0]
-        inflation = self._inflation(forecast, now, shared / c.INFLATION_POWER, jnp.array(False)) ** c.INFLATION_POWER
+        view = view_of(last.now)
+        now = view.forecast.members
+        now += _passes.increments(self.localization, now[None], *sites(last))[0]
+        inflation = (
+            self._inflation(seen.forecast, now, shared / c.INFLATION_POWER, jnp.array(False)) ** c.INFLATION_POWER
+        )
         if self.filter.inflation is not None:
             inflation = jnp.maximum(inflation, jnp.where(inflation > 1, self.filter.inflation, 1))
-        curved = bend_strain(power * bend(last.now, evidence.predict(last.now), evidence), last.s, last.innovation)
-        strain = sampling_strain(forecast, evidence, inflation, self.localization)._replace(bend=curved)
-        window = self._mixed(last.window, inflation, smallness, key)
+        curved = bend_strain(
+            power * bend(view.forecast.members, view.forecast.predicted, view.evidence), last.s, last.innovation
+        )
+        strain = sampling_strain(seen.forecast, seen.evidence, inflation, self.localization)._replace(bend=curved)
+        anchor, restored = scored(last.window.anchor)
+        window = self._mixed(last.window._replace(anchor=anchor), inflation, smallness, key)
+        window = window._replace(anchor=restored(window.anchor, passes))
         # A window of no length leaves the present as the next anchor.
-        now = jnp.where(window.length == 0, window.anchor, now)
+        now = jnp.where(window.length == 0, window.anchor, view.restored(now, key))
         return now, memory | {"window": window, "correlations": correlations, "runs": last.runs}, strain
 
     def _mixed(self, window: Window, inflation: Array, strength: float, key: PRNGKeyArray) -> Window:

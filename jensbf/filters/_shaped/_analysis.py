@@ -15,6 +15,7 @@ from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation
 from ...bridge._point import PointBridge
 from ...kalman._algebra import transform_with_evidence
+from ...kalman._marginals import near_bounds
 from .._base import Analysis, Forecast
 from .._strain import sampling_strain
 from ._linear_gaussian import is_gaussian_and_seen_linearly, is_linear
@@ -80,6 +81,12 @@ def _unless_collapsed(proposed: Weighed, forecast: Forecast, evidence: Evidence,
     return jax.tree.map(lambda own, other: jnp.where(collapsed, other, own), proposed, plain)
 
 
+def _held(members: Array, forecast: Forecast) -> Bool[Array, "state"]:
+    transition = forecast.transition
+    simulated = transition is not None and transition.centres is None
+    return discrete(members, forecast.layout, transition.previous if simulated else None)  # type: ignore[union-attr]
+
+
 def _may_be_linear(forecast: Forecast, evidence: Evidence) -> bool:
     gaussian = forecast.transition is not None and isinstance(evidence.observation, GaussianObservation)
     return gaussian and not forecast.layout.has_integers and len(forecast.members) >= _FEWEST_FOR_CLOSED_FORM
@@ -91,7 +98,8 @@ def _is_linear_gaussian(forecast: Forecast, evidence: Evidence, log_weights: Arr
     # A simulator's noise cannot be told from its curvature, so there it counts as such.
     stepped = forecast.members if transition.centres is None else forecast.layout.cleared(transition.centres)
     return where_needed(
-        is_linear(transition.previous, stepped) & ~discrete(forecast.members, forecast.layout).any(),
+        is_linear(transition.previous, stepped)
+        & ~(_held(forecast.members, forecast) | near_bounds(forecast.members, forecast.layout.bounds)).any(),
         lambda: is_gaussian_and_seen_linearly(
             forecast.members, evidence.whiten(predicted), weights.effective_size(log_weights)
         ),
@@ -115,21 +123,22 @@ def _unweighted(members: Array, log_evidence: Array) -> Analysis:
 def _in_closed_form(forecast: Forecast, evidence: Evidence, temperature: Array) -> Analysis:
     s, innovation = (part / jnp.sqrt(temperature) for part in kalman.whitened(forecast.predicted, evidence))
     increments, log_evidence = transform_with_evidence(centre(forecast.members)[1], s, innovation, evidence)
-    analysis = _unweighted(forecast.members + increments, log_evidence)
+    analysis = _unweighted(forecast.layout.within(forecast.members + increments), log_evidence)
     return dataclasses.replace(analysis, _strain=sampling_strain(forecast, evidence))
 
 
 def _in_stages(
     bridge: PointBridge, weighed: Weighed, forecast: Forecast, evidence: Evidence, temperature: Array, key: PRNGKeyArray
 ) -> Analysis:
-    members, size = weighed.members, len(weighed.members)
+    members, size = forecast.layout.within(weighed.members), len(weighed.members)
     stages = Stages(
         bridge,
         lambda moved: evidence.log_likelihood(moved) / temperature,
-        Walls.of(members),
-        discrete(members, forecast.layout),
+        Walls.of(members, forecast.layout),
+        _held(members, forecast),
         forecast.transition is not None,
         forecast.mesh,
+        forecast.layout,
     )
     start = Sample(members, weighed.log_likelihood / temperature, jnp.arange(size, dtype=jnp.int32))
     end = stages.run(start, weighed.log_ratio, key)
@@ -164,11 +173,13 @@ def _watched(analysis: Analysis, forecast: Forecast, evidence: Evidence) -> Anal
     """Widened if the innovations show too little spread, and doubted if they show far too little."""
     assert analysis.collapsed is not None
     found = shortfall(forecast, evidence)
-    inflation = jnp.where(discrete(forecast.members, forecast.layout), 1, found.inflation)
+    inflation = jnp.where(_held(forecast.members, forecast), 1, found.inflation)
     widened = kalman.inflate(analysis.members, inflation[None])
     return dataclasses.replace(
         analysis,
-        members=jnp.where(Walls.of(forecast.members).hold(widened)[:, None], widened, analysis.members),
+        members=jnp.where(
+            Walls.of(forecast.members, forecast.layout).hold(widened)[:, None], widened, analysis.members
+        ),
         memory=found.memory,
         collapsed=analysis.collapsed | found.far,
         diagnostics=analysis.diagnostics | {"shortfall": found.ratio},

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from ... import kalman
 from ..._base.kernels.compute import divide
 from ..._problem.evidence import Evidence
-from ..._problem.observations import GaussianObservation, Likelihood
+from ..._problem.observations import AbstractAdditiveObservation, GaussianObservation
 from ..._problem.problem import Problem
 from .._base import Forecast
 
@@ -34,7 +34,7 @@ class Shortfall(NamedTuple):
 
 
 def first_memory(problem: Problem) -> dict[str, np.ndarray] | None:
-    watched = problem.state_size > _FEW_COORDINATES and not isinstance(problem.observation, Likelihood)
+    watched = problem.state_size > _FEW_COORDINATES and isinstance(problem.observation, AbstractAdditiveObservation)
     return {"error": np.zeros(3)} if watched else None
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ... import weights
 from ..._base.kernels.compute import matmul, where_needed
 from ..._base.kernels.draws import fold_in, split
+from ..._base.layout import Layout
 from ...bridge._diffusion import Diffusion, fewest_distinct, needed_diffusion
 from ...bridge._frame import frame_of
 from ...bridge._point import PointBridge
@@ -86,6 +87,7 @@ class Stages(NamedTuple):
     held: Bool[Array, "state"]
     has_dynamics: bool
     mesh: Mesh | None
+    layout: Layout
 
     def run(self, sample: Sample, log_ratio: Float[Array, "members"] | None, key: PRNGKeyArray) -> Staged:
         """`log_ratio` is a proposal's. It is unknown at moved members, so unless it is 0 there is one stage."""
@@ -154,6 +156,8 @@ class Stages(NamedTuple):
         copies = copies if sources is None else copies.rows(sources)
         # A member stays a copy where the model might not take it, or the likelihood does not.
         moved = copies.members + shift
+        if self.layout.bounds is not None:
+            moved = jnp.where(self.layout.on_bounds(copies.members), copies.members, moved)
         inside = walls.hold(moved)
         found = self.log_likelihood(jnp.where(inside[:, None], moved, copies.members))
         kept = inside & jnp.isfinite(found)

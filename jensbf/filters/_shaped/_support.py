@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from ... import weights
 from ..._base.layout import Layout
+from ...kalman._marginals import near_bounds
 
 # A Gaussian sample would have this many members beyond a wall, so it all but never shows one.
 _MISSING_TAIL = 12
@@ -22,11 +23,18 @@ class Walls(NamedTuple):
     high: Float[Array, "state"]
 
     @classmethod
-    def of(cls, members: Float[Array, "members state"]) -> "Walls":
+    def of(cls, members: Float[Array, "members state"], layout: Layout) -> "Walls":
         mean, std = weights.moments(members)
         reach = -float(ndtri(min(max(_MISSING_TAIL / len(members), _MISSING_SHARE), 0.5))) * std
         low, high = members.min(0), members.max(0)
-        return cls(jnp.where(low > mean - reach, low, -jnp.inf), jnp.where(high < mean + reach, high, jnp.inf))
+        low, high = jnp.where(low > mean - reach, low, -jnp.inf), jnp.where(high < mean + reach, high, jnp.inf)
+        if layout.bounds is None:
+            return cls(low, high)
+        near = near_bounds(members, layout.bounds)
+        return cls(
+            jnp.where(near, jnp.maximum(low, layout.bounds[0]), low),
+            jnp.where(near, jnp.minimum(high, layout.bounds[1]), high),
+        )
 
     @property
     def bounded(self) -> Bool[Array, "state"]:
@@ -43,10 +51,16 @@ class Walls(NamedTuple):
         return ((members >= self.low[None]) & (members <= self.high[None])).all(1)
 
 
-def discrete(members: Float[Array, "members state"], layout: Layout) -> Bool[Array, "state"]:
-    """Integer leaves, and flags or small counts that are held as floats: whole numbers, with many repeats."""
+def discrete(
+    members: Float[Array, "members state"], layout: Layout, before: Array | None = None
+) -> Bool[Array, "state"]:
+    """Integer leaves, and flags or counts that are held as floats.
+
+    Those are whole numbers with many repeats, or whole numbers that a simulator has made of what they were `before`.
+    """
     low, high = members.min(0), members.max(0)
     # Far from 0, every float is a whole number.
     resolved = jnp.maximum(-low, high) * jnp.finfo(members.dtype).eps < 0.25
     whole = (members == jnp.round(members)).all(0) & resolved
-    return (whole & (low < high) & (high - low < len(members) / 2)) | layout.integers
+    counted = (high - low < len(members) / 2) | (before is not None and (members != before).any(0))
+    return (whole & (low < high) & counted) | layout.integers

@@ -1,0 +1,188 @@
+"""Bounds and any noise law, as a Gaussian problem for a filter that moves its members.
+
+Coordinates near a bound become their normal scores, and so do the predictions that are then more nearly linear in them.
+Each reading becomes the Gaussian one with the same effect (Anderson's quantile-conserving filters, 2022 to 2024).
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.kernels.compute import divide
+from .._base.kernels.draws import stream_key
+from .._problem.binding import with_fields
+from .._problem.evidence import Evidence, is_separable
+from .._problem.noise import Noise
+from .._problem.observations import GaussianObservation
+from .._problem.pointwise import AbstractPointwiseObservation
+from ..kalman._marginals import Marginals, is_skewed
+from ..kalman._sites import Site, site
+from ._base import AbstractFilter, Analysis, Forecast
+
+_MOST_PAIRS, _BELOW_THE_WORST = 128, 10.0
+Members = Float[Array, "members state"]
+Predicted = Float[Array, "members obs"]
+
+
+def marginals_of(predicted: Predicted, used: Bool[Array, "obs"]) -> Marginals:
+    """Predictions that all have one sign are taken to keep it."""
+    signs = [jnp.where((sign * predicted >= 0).all(0), 0, -sign * jnp.inf) for sign in (1, -1)]
+    return Marginals.of(predicted, jnp.stack(signs).astype(predicted.dtype), used)
+
+
+def site_of(evidence: Evidence, predicted: Predicted, readings: Marginals, wanted: Array, power: Any = 1.0) -> Site:
+    """The forecast is taken to be Gaussian, unless it has scores or is clearly not."""
+    shaped, mean, std = (readings.used | is_skewed(predicted))[None], readings.mean[None], readings.std[None]
+
+    def terms(normals: Array) -> tuple[Array, Array]:
+        values = jnp.where(shaped, readings.at(normals), mean + std * normals)
+        matched = jnp.where(shaped, divide(values - mean, std), normals)
+        return power * evidence.log_densities(values), jnp.where(
+            readings.used[None], readings.normals_of(values), matched
+        )
+
+    y = evidence.y[None]
+    guess = jnp.where(shaped, readings.normals_of(y), divide(y - mean, std))[0]
+    return site(terms, wanted & evidence.observed & (readings.std > 0), guess)
+
+
+class Sited(Evidence):
+    """The Gaussian readings of the scores. `log_terms` and `log_likelihood` are still those of the true law.
+
+    Attributes:
+        replaced: which readings are not as they were given.
+    """
+
+    replaced: Bool[Array, "obs"]
+    _given: Evidence
+    _state: Marginals | None
+    _readings: Marginals | None
+    _correction: Float[Array, ""]
+
+    def __init__(
+        self,
+        given: Evidence,
+        predicted: Predicted,
+        readings: Marginals | None,
+        state: Marginals | None = None,
+        power: Any = 1.0,
+    ):
+        for field in dataclasses.fields(Evidence):
+            setattr(self, field.name, getattr(given, field.name))
+        self._given, self._state, self._readings = given, state, readings
+        if readings is None:
+            self.replaced, self._correction = jnp.zeros_like(given.observed), jnp.zeros((), predicted.dtype)
+            return
+        gaussian = isinstance(given.observation, GaussianObservation)
+        self.replaced = replaced = given.observed & (readings.used | (not gaussian))
+        found, scores = site_of(given, predicted, readings, replaced, power), readings.scores(predicted)
+        mean, spread = scores.mean(0), scores.std(0, ddof=1)
+        unit = jnp.where(readings.std > 0, spread, 1)
+        # Rounding must not pass for an innovation.
+        noise = jnp.maximum(unit * jnp.sqrt(power / found.precision), jnp.finfo(unit.dtype).eps * jnp.abs(mean))
+        self.y = jnp.where(replaced, mean + unit * found.innovation, given.y)
+        self._noise = Noise(jnp.where(replaced, noise, given.std if gaussian else 1))  # type: ignore[arg-type]
+        total = jnp.hypot(spread, noise)
+        as_gaussian = -0.5 * (((self.y - mean) / total) ** 2 + math.log(2 * math.pi)) - jnp.log(total)
+        self._correction = jnp.where(replaced, found.log_evidence - as_gaussian, 0).sum()
+        self.observation = given.observation if gaussian else GaussianObservation(given.observation.h, std=1.0)
+
+    def _unscored(self, predicted: Predicted) -> Predicted:
+        return predicted if self._readings is None else self._readings.values(predicted)
+
+    def predict(self, members: Members) -> Predicted:
+        predicted = self._given.predict(members if self._state is None else self._state.values(members))
+        return predicted if self._readings is None else self._readings.scores(predicted)
+
+    def log_terms(self, predicted: Predicted) -> Predicted:
+        """Finite, so that a taper or a power of 0 leaves a reading out."""
+        terms = self._given.log_terms(self._unscored(predicted))
+        worst = jnp.where(jnp.isfinite(terms), terms, jnp.inf).min(0, keepdims=True)
+        return jnp.where(jnp.isfinite(terms), terms, jnp.where(jnp.isfinite(worst), worst - _BELOW_THE_WORST, 0))
+
+    def log_likelihood(self, members: Members, predicted: Predicted | None = None) -> Float[Array, "members"]:
+        members = members if self._state is None else self._state.values(members)
+        return self._given.log_likelihood(members, None if predicted is None else self._unscored(predicted))
+
+    def gaussian_log_likelihood(self, members: Members) -> Float[Array, "members"]:
+        """Up to a constant. It is defined wherever a sampler may stray."""
+        return Evidence.log_terms(self, self.predict(members)).sum(1)
+
+    def log_scale(self) -> Float[Array, ""]:
+        """With it, a Gaussian log-likelihood has each reading's true marginal one."""
+        return super().log_scale() - self._correction
+
+    def of_values(self) -> "Sited":
+        """For members that are not scores."""
+        return with_fields(self, _state=None)
+
+
+def _follows_scores(
+    evidence: Evidence, members: Members, predicted: Predicted, state: Any, readings: Marginals
+) -> Array:
+    """Whether h halfway between members lies nearer halfway between its scores than between its values."""
+
+    def halfway(rows: Array) -> Array:
+        return (rows + jnp.roll(rows, 1, 0))[:_MOST_PAIRS] / 2
+
+    found = evidence.predict(halfway(members) if state is None else state.values(halfway(state.scores(members))))
+    by_scores, plain = (
+        ((found - each) ** 2).sum(0)
+        for each in (readings.values(halfway(readings.scores(predicted))), halfway(predicted))
+    )
+    return by_scores < plain
+
+
+class View(NamedTuple):
+    """What a filter is to update. `members` are the forecast's own values."""
+
+    forecast: Forecast
+    evidence: Evidence
+    members: Members
+    state: Marginals | None
+
+    @classmethod
+    def of(cls, forecast: Forecast, evidence: Evidence, power: Any = 1.0) -> "View":
+        """For a `power` of the likelihood, that power of the Gaussian has its effect."""
+        members, predicted, bounds = forecast.members, forecast.predicted, forecast.layout.bounds
+        if bounds is None and not isinstance(evidence.observation, AbstractPointwiseObservation):
+            return cls(forecast, evidence, members, None)
+        state, readings = None if bounds is None else Marginals.near(members, bounds), None
+        if predicted is not None and is_separable(evidence.observation):
+            readings = marginals_of(predicted, evidence.observed)
+            readings = readings.using(_follows_scores(evidence, members, predicted, state, readings))
+        scores = {
+            "members": members if state is None else state.scores(members),
+            "predicted": predicted if readings is None else readings.scores(predicted),  # type: ignore[arg-type]
+        }
+        sited = Sited(evidence, members if predicted is None else predicted, readings, state, power)
+        return cls(dataclasses.replace(forecast, **scores), sited, members, state)
+
+    @property
+    def for_values(self) -> Evidence:
+        return self.evidence.of_values() if isinstance(self.evidence, Sited) else self.evidence
+
+    def restored(self, updated: Members, key: PRNGKeyArray) -> Members:
+        return updated if self.state is None else self.state.restored(self.members, updated, stream_key(key, b"ties"))
+
+    def update(self, filter: AbstractFilter, key: PRNGKeyArray) -> Analysis:
+        analysis = filter.update(self.forecast, self.evidence, key)
+        if self.state is None:
+            return analysis
+        return dataclasses.replace(analysis, members=self.restored(analysis.members, key), moments=None)
+
+
+def updated(filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
+    """A filter that only weighs its members needs no view."""
+    direct = filter.resamples or filter.weighted or filter._makes_views  # noqa: SLF001
+    return filter.update(forecast, evidence, key) if direct else View.of(forecast, evidence).update(filter, key)
+
+
+def as_gaussian(evidence: Evidence, predicted: Predicted) -> Evidence:
+    """With additive noise, in the units of h."""
+    if evidence.law is None:
+        return evidence
+    return Sited(evidence, predicted, marginals_of(predicted, jnp.zeros_like(evidence.observed)))
