@@ -108,8 +108,8 @@ def curved(strain: Strain, gain: Float[Array, ""]) -> Float[Array, ""]:
 @_doubt(
     "By cycle {at}, the filter's approximation had shown: cycle after cycle, its members' mean and spread differed "
     "from a Kalman update's as the true posterior's cannot. EnSF, IEnSF and a bridge with a fixed `diffusion` add "
-    "noise in the state's units, and LocalParticleFilter tempers sharp readings. Use the default EnSBF or HybridBridge. "
-    "In BlockParticleFilter, one block's readings said much of another block: join those blocks."
+    "noise in the state's units, and LocalParticleFilter tempers sharp readings. Use the default EnSBF or "
+    "HybridBridge. In BlockParticleFilter, one block's readings said much of another block: join those blocks."
 )
 def strayed(strain: Strain) -> Float[Array, ""]:
     """A cycle's vote, which is capped since a rare observation may rightly lead far from the Kalman update."""

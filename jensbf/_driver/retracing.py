@@ -66,7 +66,7 @@ class Retracing(eqx.Module):
         moved = previous[parents] + matmul(offsets, link["gain"])
         if (layout := cycle.analyzer.layout).bounds is not None:
             moved = jnp.where(layout.on_bounds(previous[parents]), previous[parents], moved)
-        outside = ~Walls.of(previous, cycle.analyzer.layout).hold(moved) & jnp.isfinite(moved).all(1)
+        outside = ~Walls.of(previous, cycle.analyzer.layout.bounds).hold(moved) & jnp.isfinite(moved).all(1)
 
         ess = distinct_size(previous, jnp.zeros(len(members), members.dtype).at[parents].add(1))
         unfounded = (offsets**2).sum() > _MOST_OFFSET * (matmul(centre(members)[1], link["to_white"]) ** 2).sum()

@@ -141,5 +141,6 @@ def check_possible(name: str, observation: Any, ys: Any, labels: Labels, first_c
         place = tuple(map(int, np.unravel_index(column, ys.shape[1:]))) if ys.ndim > 2 else column
         raise ValueError(
             f"`{name}`: got {flat[row, column]:g} at cycle {int(first_cycle) + row}, in component {place}"
-            f"{f' ({labels.components[column]})' if named else ''}, expected {observation._expected}. NaN is for what is missing."
+            f"{f' ({labels.components[column]})' if named else ''}, expected {observation._expected}. "
+            "NaN is for what is missing."
         )

@@ -77,9 +77,7 @@ def _check_reads_inputs(name: str, level: Callable, of_state: Any) -> None:
     if len(own) > 1:
         raise TypeError(f"`{name}`: got a function of {own}, expected one of the cycle's inputs alone. {OF_THE_STATE}")
     if own and own[0] in {"x", "state", *others[:1]} - set(others[1:]):
-        warn(
-            f"`{name}` gets the cycle's inputs, not the state, although its argument is named `{own[0]}`. {OF_THE_STATE}"
-        )
+        warn(f"`{name}` gets the cycle's inputs, not the state, though its argument is `{own[0]}`. {OF_THE_STATE}")
 
 
 def _levels(module: Any, inputs: tuple, dtype: Any) -> dict[str, Any]:

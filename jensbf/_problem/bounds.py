@@ -85,10 +85,10 @@ def inside(name: str, states: PyTree, layout: Layout) -> PyTree:
         flat = layout.flatten(states)
         return layout.unflatten(jnp.where(layout.within(flat) == flat, flat, jnp.nan))
     pairs = zip(jax.tree.leaves(states), layout.shapes, strict=True)
-    flat = np.hstack([np.asarray(leaf, layout.dtype).reshape(-1, int(np.prod(shape))) for leaf, shape in pairs])
-    for member, at in np.argwhere((flat < layout.bounds[0]) | (flat > layout.bounds[1]))[:1]:
+    rows = np.hstack([np.asarray(leaf, layout.dtype).reshape(-1, int(np.prod(shape))) for leaf, shape in pairs])
+    for member, at in np.argwhere((rows < layout.bounds[0]) | (rows > layout.bounds[1]))[:1]:
         raise ValueError(
-            f"`{name}`: before cycle 0, {f'member {member} has ' * (len(flat) > 1)}{layout.describe(at)} = "
-            f"{flat[member, at]:g}, expected a value within its `bounds`, {tuple(layout.bounds[:, at].tolist())}."
+            f"`{name}`: before cycle 0, {f'member {member} has ' * (len(rows) > 1)}{layout.describe(at)} = "
+            f"{rows[member, at]:g}, expected a value within its `bounds`, {tuple(layout.bounds[:, at].tolist())}."
         )
     return states

@@ -216,7 +216,7 @@ def require_predictions(observation: Observation, user: str, *, independent: boo
     """Refuse an observation that `user` cannot handle, and say who can."""
     if isinstance(observation, Likelihood):
         raise TypeError(
-            f"{user} needs predicted observations h(x): got a Likelihood, expected GaussianObservation or another type "
+            f"{user} needs predicted observations h(x): got Likelihood, expected GaussianObservation or another type "
             "with an `h`. PointwiseObservation takes any noise law, and EnSBF and ParticleFilter any Likelihood."
         )
     cov = getattr(observation, "cov", None)

@@ -50,7 +50,7 @@ class BlockParticleFilter(AbstractFilter):
         if is_traced(leaves):
             raise TypeError("The blocks fix a shape: got traced labels, expected concrete ones.")
         labels = [np.asarray(leaf) for leaf in leaves]
-        known = np.unique(np.concatenate([each.ravel() for each in labels] or [[]]))
+        known = np.unique(np.concatenate([each.ravel() for each in labels] or [np.zeros(0)]))
         numbers = [np.searchsorted(known, each).astype(np.int32) for each in labels]
         self.state_blocks, self.obs_blocks = jax.tree.unflatten(structure, numbers)
         self._count = len(known)
@@ -60,8 +60,8 @@ class BlockParticleFilter(AbstractFilter):
             require_predictions(problem.observation, "BlockParticleFilter", independent=True)
         elif not problem.observation.per_component:
             raise TypeError(
-                "BlockParticleFilter needs each block's own likelihood: got a Likelihood of all of y, expected one with "
-                "`per_component=True`, or a PointwiseObservation."
+                "BlockParticleFilter needs each block's own likelihood: got a Likelihood of all of y, expected one "
+                "with `per_component=True`, or a PointwiseObservation."
             )
         shapes, state, count = problem.state_shapes, self.state_blocks, self._count
         if state is None:
@@ -83,8 +83,8 @@ class BlockParticleFilter(AbstractFilter):
         return with_fields(self, state_blocks=state, obs_blocks=obs, _count=count)
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-        members, size = forecast.members, len(forecast.members)
-        terms = evidence.log_densities(forecast.predicted) if evidence.predicts else evidence.own_terms(members)
+        members, predicted, size = forecast.members, forecast.predicted, len(forecast.members)
+        terms = evidence.own_terms(members) if predicted is None else evidence.log_densities(predicted)
         log_weights = jax.ops.segment_sum(terms.T, self.obs_blocks, self._count)
         shares, keys = jax.nn.softmax(log_weights), split(key, self._count + 1)
         ancestors = jax.vmap(lambda own, key: weights.systematic(own, size, key=key))(log_weights, keys[1:]).T

@@ -154,7 +154,7 @@ class View(NamedTuple):
         if predicted is not None and is_separable(evidence.observation):
             readings = marginals_of(predicted, evidence.observed)
             readings = readings.using(_follows_scores(evidence, members, predicted, state, readings))
-        scores = {
+        scores: dict[str, Any] = {
             "members": members if state is None else state.scores(members),
             "predicted": predicted if readings is None else readings.scores(predicted),  # type: ignore[arg-type]
         }

@@ -47,7 +47,7 @@ def _interpolated(values: Values, given: Float[Array, "knots state"], wanted: Fl
 
 
 class Marginals(eqx.Module):
-    """Scores have the members' own mean and spread, so that they keep their units. Where not `used`, a value is its score.
+    """Scores have the members' own mean and spread, and so their units. Where not `used`, a value is its score.
 
     Attributes:
         normals: the standard normal values at the `knots`.
@@ -123,7 +123,7 @@ class Marginals(eqx.Module):
         return jnp.where(self.used[None], self.at(divide(scores - self.mean[None], self.std[None])), scores)
 
     def restored(self, members: Values, updated: Values, key: PRNGKeyArray) -> Values:
-        """The values of the members' updated scores. Tied ones are spread out first, so that some can leave the rest."""
+        """The values of the members' updated scores. Tied ones are parted first, so that some can leave the rest."""
         if updated.shape != members.shape:
             return self.values(updated)
         scores, (first, last) = self.scores(members), self._tied(members)

@@ -44,7 +44,8 @@ def site(
 ) -> Site:
     """`terms` gives the log-likelihood at normal values, and there the quantity to match, whose spread is about 1.
 
-    A likelihood that is sharp or far out gets a second set of nodes. If the first misses it altogether, it is sought at `guess`.
+    A likelihood that is sharp or far out gets a second set of nodes. If the first misses it altogether, it is
+    sought at `guess`.
     """
     nodes = jnp.asarray(_NODES, guess.dtype)[:, None] + jnp.zeros_like(guess)[None]
 
@@ -72,7 +73,7 @@ def site(
 
     def with_both_sets() -> tuple[Array, Array, Array]:
         """Each takes the part of the integral where its own Gaussian is the larger."""
-        start = (*first, unsettled, 0)
+        start: tuple = (*first, unsettled, 0)
         centre, width = jax.lax.while_loop(lambda c: any_in_batch(c[2]) & (c[3] < _MOST_ZOOMS), zoom, start)[:2]
         points = jnp.concatenate([nodes, centre[None] + width[None] * nodes])
         odds = 0.5 * (points**2 - ((points - centre[None]) / width[None]) ** 2) - jnp.log(width)[None]

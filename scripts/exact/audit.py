@@ -100,8 +100,6 @@ def main() -> None:
             found.append(finding)
             if arguments.list:
                 print(finding, flush=True)
-        # A process can hold only so many compiled programs.
-        jax.clear_caches()
     for heading in ("family", "filter", "call"):
         print(table(found, heading.capitalize(), lambda finding, heading=heading: getattr(finding, heading)))
 

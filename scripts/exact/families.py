@@ -2,35 +2,19 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import quantities
 import twins
+from cases import Case, Filters, between, unlocalized
+from grids import by_grid
 from judging import AHEAD, Exact, Law, Twin
 from linear_problems import Linear, random_linear
 from scipy import stats
 
 import jensbf as jb
-
-Filters = dict[str, tuple[jb.filters.AbstractFilter, int]]
-
-
-@dataclasses.dataclass
-class Case:
-    """A problem, with the filters to run and their members. `inputs` go on into the cycles ahead."""
-
-    model: jb.Model
-    ys: np.ndarray
-    members: Callable[[np.random.Generator, int], object]
-    judge: Exact | Twin
-    filters: Filters
-    inputs: np.ndarray | None = None
-
-
-def _between(rng: np.random.Generator, low: float, high: float, count: int | None = None):
-    return np.exp(rng.uniform(np.log(low), np.log(high), count))
 
 
 def _gaussian_members(problem: Linear, rng: np.random.Generator, size: int) -> np.ndarray:
@@ -63,21 +47,9 @@ def _linear_case(problem: Linear, filters: Filters, model: jb.Model | None = Non
     return Case(model or problem.model(), problem.ys, members, _kalman(problem, sums), filters)
 
 
-def _unlocalized(members: int, particles: int) -> Filters:
-    return {
-        "EnSBF": (jb.EnSBF(), particles),
-        "ParticleFilter": (jb.ParticleFilter(), particles),
-        "EnKF": (jb.EnKF(), members),
-        "ETKF": (jb.ETKF(), members),
-        "HybridBridge": (jb.HybridBridge(), members),
-        "LookBack": (jb.LookBack(jb.HybridBridge()), members),
-        "EnSF": (jb.EnSF(), members),
-    }
-
-
 def linear(rng: np.random.Generator) -> Case:
     """Four coordinates with a vague start, sharp sensors and gaps."""
-    return _linear_case(random_linear(rng, size=4), _unlocalized(200, 2000))
+    return _linear_case(random_linear(rng, size=4), unlocalized(200, 2000))
 
 
 def thin(rng: np.random.Generator) -> Case:
@@ -85,23 +57,23 @@ def thin(rng: np.random.Generator) -> Case:
     axes = np.linalg.qr(rng.normal(size=(4, 4)))[0]
     problem = Linear(
         axes * rng.uniform(0.95, 1, 4) @ axes.T,
-        np.diag(_between(rng, 0.002, 0.02, 4)),
+        np.diag(between(rng, 0.002, 0.02, 4)),
         rng.normal(size=(3, 4)),
-        _between(rng, 0.005, 0.05, 3),
+        between(rng, 0.005, 0.05, 3),
         rng.normal(size=4),
-        np.diag(_between(rng, 1, 3, 4)),
+        np.diag(between(rng, 1, 3, 4)),
         np.zeros((40, 3)),
     ).observed(rng, 0.1)
     problem.ys[:, 2] = np.nan
-    return _linear_case(problem, _unlocalized(200, 2000))
+    return _linear_case(problem, unlocalized(200, 2000))
 
 
 def _trend(rng: np.random.Generator, cycles: int) -> Linear:
     return Linear(
         np.array([[1.0, 1, 0], [0, 1, 0], [0, 0, 1]]),
-        np.diag([_between(rng, 0.05, 0.3), 0, 0]),
+        np.diag([between(rng, 0.05, 0.3), 0, 0]),
         np.array([[1.0, 0, 0], [1, 0, 1]]),
-        _between(rng, 0.2, 1, 2),
+        between(rng, 0.2, 1, 2),
         np.zeros(3),
         np.diag([1, 0.05, 0.5]),
         np.zeros((cycles, 2)),
@@ -110,12 +82,12 @@ def _trend(rng: np.random.Generator, cycles: int) -> Linear:
 
 def constants(rng: np.random.Generator) -> Case:
     """A wandering level, with a fixed slope and a fixed bias of one sensor, over 500 cycles."""
-    return _linear_case(_trend(rng, 500), _unlocalized(100, 1000))
+    return _linear_case(_trend(rng, 500), unlocalized(100, 1000))
 
 
 def simulator(rng: np.random.Generator) -> Case:
     """The same over 100 cycles, with its noise hidden in a `Dynamics`."""
-    problem, filters = _trend(rng, 100), _unlocalized(rng.choice([50, 400]), 1000)
+    problem, filters = _trend(rng, 100), unlocalized(rng.choice([50, 400]), 1000)
     del filters["LookBack"]
     return _linear_case(problem, filters, jb.Model(problem.opaque_model().dynamics, problem.model().observation))
 
@@ -123,17 +95,17 @@ def simulator(rng: np.random.Generator) -> Case:
 def few_members(rng: np.random.Generator) -> Case:
     """The first family's problems, with 20 or 50 members."""
     size = rng.choice([20, 50])
-    return _linear_case(random_linear(rng, size=4), _unlocalized(size, size))
+    return _linear_case(random_linear(rng, size=4), unlocalized(size, size))
 
 
 def stations(rng: np.random.Generator) -> Case:
     """Thirty correlated stations, with 20 or 50 members."""
     places, memory, size = rng.random((30, 2)), rng.uniform(0.4, 0.9), rng.choice([20, 50])
-    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / _between(rng, 0.2, 1)))
-    std = np.full(30, _between(rng, 0.2, 1))
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / between(rng, 0.2, 1)))
+    std = np.full(30, between(rng, 0.2, 1))
     start = root / np.sqrt(1 - memory**2)
     problem = Linear(memory * np.eye(30), root, np.eye(30), std, np.zeros(30), start, np.zeros((40, 30)))
-    return _linear_case(problem.observed(rng, 0.2), _unlocalized(size, size), sums=_neighbourly_sums(30))
+    return _linear_case(problem.observed(rng, 0.2), unlocalized(size, size), sums=_neighbourly_sums(30))
 
 
 def _neighbourly_sums(cells: int, others: int = 0) -> np.ndarray:
@@ -147,7 +119,7 @@ def _ring(rng: np.random.Generator, cells: int, cycles: int) -> Linear:
     same, beside = np.eye(cells), np.roll(np.eye(cells), 1, 0)
     step = rng.uniform(0.4, 0.9) * np.tensordot(rng.dirichlet([6, 2, 1]), [same, beside, beside.T], 1)
     root = same + rng.uniform(0, 0.4) * (beside + beside.T)
-    noise, std = _between(rng, 0.1, 0.5) * root, np.full(cells, _between(rng, 0.2, 0.8))
+    noise, std = between(rng, 0.1, 0.5) * root, np.full(cells, between(rng, 0.2, 0.8))
     return Linear(step, noise, same, std, np.zeros(cells), 1.5 * noise, np.zeros((cycles, cells)))
 
 
@@ -170,14 +142,14 @@ def forced_field(rng: np.random.Generator) -> Case:
     """A ring of 20 cells with 150 members, or of 80 with 60. A global number, which may drift, forces it at times."""
     cells, size = ((20, 150), (80, 60))[rng.integers(2)]
     ring, pattern = _ring(rng, cells, 50), rng.uniform(0.5, 1.5, cells)
-    pulses = _between(rng, 0.1, 2, 50 + AHEAD) * (rng.random(50 + AHEAD) < rng.uniform(0.05, 0.5))
+    pulses = between(rng, 0.1, 2, 50 + AHEAD) * (rng.random(50 + AHEAD) < rng.uniform(0.05, 0.5))
     transition = np.tile(np.pad(ring.transition, (0, 1)), (len(pulses), 1, 1))
     transition[:, :-1, -1], transition[:, -1, -1] = pulses[:, None] * pattern, 1
     root = np.pad(ring.root, (0, 1))
-    root[-1, -1] = _between(rng, 0.3, 3)
+    root[-1, -1] = between(rng, 0.3, 3)
     operator = np.eye(cells, cells + 1)
     noise = np.pad(ring.noise, (0, 1))
-    noise[-1, -1] = rng.integers(2) * _between(rng, 0.005, 0.3)
+    noise[-1, -1] = rng.integers(2) * between(rng, 0.005, 0.3)
     problem = Linear(transition, noise, operator, ring.std, np.zeros(cells + 1), root, ring.ys)
     problem, step, pattern = problem.observed(rng, 0.3), jnp.asarray(ring.transition), jnp.asarray(pattern)
     model = jb.Model(
@@ -197,39 +169,10 @@ def forced_field(rng: np.random.Generator) -> Case:
     return Case(model, problem.ys, members, _kalman(problem, _neighbourly_sums(cells, 1)), filters, pulses)
 
 
-def _on_grid(grid: np.ndarray, shares: np.ndarray) -> Law:
-    mean, below = shares @ grid, shares.cumsum(1) - shares / 2
-
-    def cdf(values: np.ndarray) -> np.ndarray:
-        return np.array([np.interp(value, grid, row) for value, row in zip(values, below, strict=True)])
-
-    return Law(mean[:, None], np.sqrt(shares @ grid**2 - mean**2)[:, None], cdf)
-
-
-def _by_grid(grid, prior, kernel, seen, std, ys) -> Exact:
-    """The forward and backward recursions. `kernel` has a row for each start, and `seen` is h on the grid."""
-    shares, present, log_likelihood = prior / prior.sum(), [], 0.0
-    for y in [*ys, *[np.nan] * AHEAD]:
-        shares = shares @ kernel * (1 if np.isnan(y) else stats.norm.pdf(y, seen, std))
-        log_likelihood += np.log(shares.sum())
-        present.append(shares := shares / shares.sum())
-    present, future = np.split(np.array(present), [len(ys)])
-    past = [present[-1]]
-    for shares in present[-2::-1]:
-        past.insert(0, shares * (kernel @ (past[0] / np.maximum(shares @ kernel, 1e-300))))
-    mean = future @ seen
-    readings = Law(
-        mean[:, None],
-        np.sqrt(future @ seen**2 - mean**2 + std**2)[:, None],
-        lambda values: (future * stats.norm.cdf(values, seen, std)).sum(1, keepdims=True),
-    )
-    return Exact(*(_on_grid(grid, np.array(each)) for each in (present, past, future)), readings, log_likelihood)
-
-
 def store(rng: np.random.Generator) -> Case:
     """A positive store with a lognormal start and a nonlinear outflow, read through a power of it from 0.3 to 2.5."""
     settings = np.array([rng.uniform(0.5, 1.5), rng.uniform(0.1, 0.4), rng.uniform(0.3, 2.5)])
-    width, noise, std = rng.uniform(0.3, 1), _between(rng, 0.05, 0.3), _between(rng, 0.05, 0.5)
+    width, noise, std = rng.uniform(0.3, 1), between(rng, 0.05, 0.3), between(rng, 0.05, 0.5)
 
     def step(x, settings):
         return settings[0] + abs(x) / (1 + settings[1] * abs(x))
@@ -243,22 +186,22 @@ def store(rng: np.random.Generator) -> Case:
         ys.append(np.nan if rng.random() < 0.2 else h(x, settings) + std * rng.normal())
     kernel = stats.norm.pdf(grid[None], step(grid, settings)[:, None], noise)
     prior = stats.lognorm.pdf(grid, width)
-    exact = _by_grid(grid, prior, kernel / kernel.sum(1, keepdims=True), h(grid, settings), std, ys)
+    exact = by_grid(grid, prior, kernel / kernel.sum(1, keepdims=True), stats.norm(h(grid, settings), std), ys)
     held = jnp.asarray(settings)
     model = jb.Model(
         jb.GaussianDynamics(lambda x: step(x, held), std=noise), jb.GaussianObservation(lambda x: h(x, held), std=std)
     )
-    return Case(model, np.array(ys), lambda rng, size: rng.lognormal(0, width, size), exact, _unlocalized(300, 2000))
+    return Case(model, np.array(ys), lambda rng, size: rng.lognormal(0, width, size), exact, unlocalized(300, 2000))
 
 
 def logarithm(rng: np.random.Generator) -> Case:
     """A lognormal amount that hardly changes, read ten times through a logarithm."""
-    width, std, grid = rng.uniform(0.3, 1.2), _between(rng, 0.05, 1), np.geomspace(1e-3, 300, 3000)
+    width, std, grid = rng.uniform(0.3, 1.2), between(rng, 0.05, 1), np.geomspace(1e-3, 300, 3000)
     ys = rng.normal(0, width) + std * rng.normal(size=10)
     prior = stats.norm.pdf(np.log(grid), 0, width)
-    exact = _by_grid(grid, prior, np.eye(len(grid)), np.log(grid), std, ys)
+    exact = by_grid(grid, prior, np.eye(len(grid)), stats.norm(np.log(grid), std), ys)
     model = jb.Model(jb.GaussianDynamics(lambda x: x, std=0.0), jb.GaussianObservation(jnp.log, std=std))
-    return Case(model, ys, lambda rng, size: rng.lognormal(0, width, size), exact, _unlocalized(300, 2000))
+    return Case(model, ys, lambda rng, size: rng.lognormal(0, width, size), exact, unlocalized(300, 2000))
 
 
 def _twin(rng: np.random.Generator, name: str, filters: Filters) -> Case:
@@ -296,5 +239,6 @@ FAMILIES = {
         field,
         forced_field,
         chaos,
+        *quantities.FAMILIES,
     )
 }

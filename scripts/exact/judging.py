@@ -39,11 +39,15 @@ def _worst(misses: np.ndarray) -> float:
 
 
 class Law(NamedTuple):
-    """The exact law of some quantities in each cycle. Without a `cdf` it is Gaussian."""
+    """The exact law of some quantities in each cycle. Without a `cdf` it is Gaussian.
+
+    `below` leaves out the value itself, if some values have a chance of their own.
+    """
 
     mean: np.ndarray
     std: np.ndarray
     cdf: Callable[[np.ndarray], np.ndarray] | None = None
+    below: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def gaussian(cls, means: np.ndarray, covs: np.ndarray) -> "Law":
@@ -60,7 +64,9 @@ class Law(NamedTuple):
         mean, spread = self.misses(flat(estimate.mean), flat(estimate.std))
         cdf = self.cdf or (lambda values: ndtr((values - self.mean) / self.std))
         low, high = flat(estimate.quantiles, 2).swapaxes(0, 1)
-        excess = (cdf(high) - cdf(low)).mean(0) - 0.9
+        below = self.below or cdf
+        # A band's ends may count or not, whichever is nearer the truth.
+        excess = np.clip(0.9, below(high) - cdf(low), cdf(high) - below(low)).mean(0) - 0.9
         band = np.maximum(excess / (MOST_COVERAGE - 0.9), excess / (LEAST_COVERAGE - 0.9)).max()
         return {"mean": mean, "spread": spread, "band": float(band)}
 

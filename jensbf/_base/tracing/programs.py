@@ -54,7 +54,7 @@ def _walk(program: Any, seen: set[int], arrays: list) -> Iterator:
     for atom in _operands(getattr(program, "jaxpr", program)):
         if isinstance(atom, Literal):
             atom.val = _detached(atom.val)
-            arrays.extend([atom.val] if atom.aval.shape else [])
+            arrays.extend([atom.val] if np.shape(atom.val) else [])
 
 
 def _operands(jaxpr: Any) -> list:

@@ -304,6 +304,7 @@ class LookBack(AbstractFilter):
         )
         if self.filter.inflation is not None:
             inflation = jnp.maximum(inflation, jnp.where(inflation > 1, self.filter.inflation, 1))
+        assert view.forecast.predicted is not None
         curved = bend_strain(
             power * bend(view.forecast.members, view.forecast.predicted, view.evidence), last.s, last.innovation
         )

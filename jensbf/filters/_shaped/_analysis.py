@@ -134,7 +134,7 @@ def _in_stages(
     stages = Stages(
         bridge,
         lambda moved: evidence.log_likelihood(moved) / temperature,
-        Walls.of(members, forecast.layout),
+        Walls.of(members, forecast.layout.bounds),
         _held(members, forecast),
         forecast.transition is not None,
         forecast.mesh,
@@ -178,7 +178,7 @@ def _watched(analysis: Analysis, forecast: Forecast, evidence: Evidence) -> Anal
     return dataclasses.replace(
         analysis,
         members=jnp.where(
-            Walls.of(forecast.members, forecast.layout).hold(widened)[:, None], widened, analysis.members
+            Walls.of(forecast.members, forecast.layout.bounds).hold(widened)[:, None], widened, analysis.members
         ),
         memory=found.memory,
         collapsed=analysis.collapsed | found.far,

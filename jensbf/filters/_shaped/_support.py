@@ -23,17 +23,16 @@ class Walls(NamedTuple):
     high: Float[Array, "state"]
 
     @classmethod
-    def of(cls, members: Float[Array, "members state"], layout: Layout) -> "Walls":
+    def of(cls, members: Float[Array, "members state"], bounds: Float[Array, "2 state"] | None = None) -> "Walls":
         mean, std = weights.moments(members)
         reach = -float(ndtri(min(max(_MISSING_TAIL / len(members), _MISSING_SHARE), 0.5))) * std
         low, high = members.min(0), members.max(0)
         low, high = jnp.where(low > mean - reach, low, -jnp.inf), jnp.where(high < mean + reach, high, jnp.inf)
-        if layout.bounds is None:
+        if bounds is None:
             return cls(low, high)
-        near = near_bounds(members, layout.bounds)
+        near = near_bounds(members, bounds)
         return cls(
-            jnp.where(near, jnp.maximum(low, layout.bounds[0]), low),
-            jnp.where(near, jnp.minimum(high, layout.bounds[1]), high),
+            jnp.where(near, jnp.maximum(low, bounds[0]), low), jnp.where(near, jnp.minimum(high, bounds[1]), high)
         )
 
     @property

@@ -1,0 +1,64 @@
+"""Exact answers for independent chains on a grid, by the forward and backward recursions."""
+
+import numpy as np
+from judging import AHEAD, Exact, Law
+from scipy import stats
+
+
+class Censored:
+    """A Gaussian reading that stops at its limits, with the methods of a SciPy law that are used here."""
+
+    def __init__(self, mean, std, low, high):
+        self.free, self.low, self.high = stats.norm(mean, std), low, high
+
+    def pdf(self, y):
+        return np.where(y <= self.low, self.free.cdf(y), np.where(y >= self.high, self.free.sf(y), self.free.pdf(y)))
+
+    def cdf(self, y):
+        return np.where(y < self.low, 0, np.where(y >= self.high, 1, self.free.cdf(y)))
+
+    def rvs(self, random_state):
+        return np.clip(self.free.rvs(random_state=random_state), self.low, self.high)
+
+    def stats(self):
+        nodes = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+        values = np.clip(self.free.mean() + self.free.std() * nodes, self.low, self.high)
+        return values.mean(0), values.var(0)
+
+
+def _law(shares: np.ndarray, mean: np.ndarray, variance, cdf) -> Law:
+    """Of a mixture over the grid."""
+    overall = shares @ mean
+
+    def shifted(sign: int):
+        return lambda values: cdf(values + sign * 1e-6 * (1 + np.abs(values)))
+
+    return Law(overall, np.sqrt(np.maximum(shares @ (mean**2 + variance) - overall**2, 0)), shifted(1), shifted(-1))
+
+
+def _of_state(grid: np.ndarray, shares: np.ndarray, atoms: np.ndarray) -> Law:
+    """Each point's share is spread over its cell, unless it is one of the `atoms`."""
+    half = np.where(atoms, 1e-12, np.gradient(grid) / 2)
+
+    def cdf(values: np.ndarray) -> np.ndarray:
+        return (shares * np.clip((values[..., None] - grid + half) / (2 * half), 0, 1)).sum(-1)
+
+    return _law(shares, grid, 0, cdf)
+
+
+def by_grid(grid, prior, kernel, reading, ys, atoms=False) -> Exact:
+    """`kernel` has a row for each start, `reading` is y's law at each point, and `ys` has a column for each chain."""
+    ys = np.reshape(ys, (len(ys), -1))
+    density = getattr(reading, "pmf", None) or reading.pdf
+    shares, present, log_likelihood = prior / prior.sum(), [], 0.0
+    for y in np.pad(ys, ((0, AHEAD), (0, 0)), constant_values=np.nan)[..., None]:
+        shares = shares @ kernel * np.where(np.isnan(y), 1, density(y))
+        log_likelihood += np.log(shares.sum(1)).sum()
+        present.append(shares := shares / shares.sum(1, keepdims=True))
+    present, future = np.split(np.array(present), [len(ys)])
+    past = [present[-1]]
+    for shares in present[-2::-1]:
+        past.insert(0, shares * ((past[0] / np.maximum(shares @ kernel, 1e-300)) @ kernel.T))
+    readings = _law(future, *reading.stats(), lambda values: (future * reading.cdf(values[..., None])).sum(-1))
+    states = (_of_state(grid, np.array(each), atoms) for each in (present, past, future))
+    return Exact(*states, readings, log_likelihood)
