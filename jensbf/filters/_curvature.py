@@ -10,6 +10,7 @@ from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
 from ..kalman._moments import is_exactly_linear
 from ._base import Forecast
+from ._view import Sited
 
 _PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.2, 2, 128
 _NEARER, _MOST_MOVES = 0.7, 12
@@ -45,7 +46,11 @@ def bend(
     quadratic = 2 * (predicted[:count] + probed[:1] - 2 * probed[1:])
     rounding = _rounding(predicted[:count])
     # The square of a Gaussian has two thirds of its mean square as variance.
-    return 2 / 3 * (evidence.whiten(jnp.where(jnp.abs(quadratic) > rounding, quadratic, 0)) ** 2).mean(0)
+    found = 2 / 3 * (evidence.whiten(jnp.where(jnp.abs(quadratic) > rounding, quadratic, 0)) ** 2).mean(0)
+    if not isinstance(evidence, Sited) or evidence.bent is None:
+        return found
+    # Probes would take the step in the scores of tied members for a bend.
+    return jnp.fmin(found, evidence.bent * evidence.whiten(centre(predicted)[1]).var(0))
 
 
 def within_domain(

@@ -23,6 +23,8 @@ from ..kalman._sites import Site, site
 from ._base import AbstractFilter, Analysis, Forecast
 
 _MOST_PAIRS, _BELOW_THE_WORST = 128, 10.0
+# A parabola's variance over a Gaussian, against its mean squared miss halfway between two draws.
+_PER_HALFWAY_MISS = 8 / 3
 Members = Float[Array, "members state"]
 Predicted = Float[Array, "members obs"]
 
@@ -54,9 +56,11 @@ class Sited(Evidence):
 
     Attributes:
         replaced: which readings are not as they were given.
+        bent: the share of each prediction's variance that is not linear in the scores, or infinite where it has no scores.
     """
 
     replaced: Bool[Array, "obs"]
+    bent: Float[Array, "obs"] | None
     _given: Evidence
     _state: Marginals | None
     _readings: Marginals | None
@@ -69,10 +73,11 @@ class Sited(Evidence):
         readings: Marginals | None,
         state: Marginals | None = None,
         power: Any = 1.0,
+        bent: Array | None = None,
     ):
         for field in dataclasses.fields(Evidence):
             setattr(self, field.name, getattr(given, field.name))
-        self._given, self._state, self._readings = given, state, readings
+        self._given, self._state, self._readings, self.bent = given, state, readings, bent
         if readings is None:
             self.replaced, self._correction = jnp.zeros_like(given.observed), jnp.zeros((), predicted.dtype)
             return
@@ -120,20 +125,23 @@ class Sited(Evidence):
         return with_fields(self, _state=None)
 
 
-def _follows_scores(
+def _curved_shares(
     evidence: Evidence, members: Members, predicted: Predicted, state: Any, readings: Marginals
-) -> Array:
-    """Whether h halfway between members lies nearer halfway between its scores than between its values."""
+) -> tuple[Array, Array]:
+    """Of each prediction's variance, as scores and as values, from h halfway between members.
+
+    Misses are measured in values, where tied members leave no gap.
+    """
 
     def halfway(rows: Array) -> Array:
         return (rows + jnp.roll(rows, 1, 0))[:_MOST_PAIRS] / 2
 
     found = evidence.predict(halfway(members) if state is None else state.values(halfway(state.scores(members))))
     by_scores, plain = (
-        ((found - each) ** 2).sum(0)
+        divide(_PER_HALFWAY_MISS * ((found - each) ** 2).mean(0), readings.std**2)
         for each in (readings.values(halfway(readings.scores(predicted))), halfway(predicted))
     )
-    return by_scores < plain
+    return by_scores, plain
 
 
 class View(NamedTuple):
@@ -150,15 +158,19 @@ class View(NamedTuple):
         members, predicted, bounds = forecast.members, forecast.predicted, forecast.layout.bounds
         if bounds is None and not isinstance(evidence.observation, AbstractPointwiseObservation):
             return cls(forecast, evidence, members, None)
-        state, readings = None if bounds is None else Marginals.near(members, bounds), None
+        state, readings, bent = None if bounds is None else Marginals.near(members, bounds), None, None
         if predicted is not None and is_separable(evidence.observation):
             readings = marginals_of(predicted, evidence.observed)
-            readings = readings.using(_follows_scores(evidence, members, predicted, state, readings))
+            by_scores, plain = _curved_shares(evidence, members, predicted, state, readings)
+            readings = readings.using(by_scores < plain)
+            bent = jnp.where(
+                readings.used | (state is not None and state.used.any()), jnp.minimum(by_scores, plain), jnp.inf
+            )
         scores: dict[str, Any] = {
             "members": members if state is None else state.scores(members),
             "predicted": predicted if readings is None else readings.scores(predicted),  # type: ignore[arg-type]
         }
-        sited = Sited(evidence, members if predicted is None else predicted, readings, state, power)
+        sited = Sited(evidence, members if predicted is None else predicted, readings, state, power, bent)
         return cls(dataclasses.replace(forecast, **scores), sited, members, state)
 
     @property

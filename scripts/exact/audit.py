@@ -58,10 +58,11 @@ def estimates(case: Case, filter, ensemble, key: jax.Array) -> Iterator[tuple[st
 
 
 def findings(family: str, problems: int, seed: int, names: Iterable[str] | None = None) -> Iterator[Finding]:
-    for index in range(problems):
-        case = FAMILIES[family](np.random.default_rng([seed, index]))
-        key = jax.random.fold_in(jax.random.key(seed), index)
-        for filter, size in case.filters.values():
+    cases = [FAMILIES[family](np.random.default_rng([seed, index])) for index in range(problems)]
+    # One filter at a time, so that its programs stay in the cache.
+    for label in cases[0].filters:
+        for index, case in enumerate(cases):
+            (filter, size), key = case.filters[label], jax.random.fold_in(jax.random.key(seed), index)
             name = type(filter).__name__
             if names is None or name in names:
                 ensemble = case.members(np.random.default_rng([seed, index, 1]), int(size))

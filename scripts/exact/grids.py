@@ -21,7 +21,7 @@ class Censored:
         return np.clip(self.free.rvs(random_state=random_state), self.low, self.high)
 
     def stats(self):
-        nodes = stats.norm.ppf((np.arange(2000) + 0.5) / 2000)[:, None]
+        nodes = stats.norm.ppf((np.arange(1000) + 0.5) / 1000)[:, None]
         values = np.clip(self.free.mean() + self.free.std() * nodes, self.low, self.high)
         return values.mean(0), values.var(0)
 
@@ -43,14 +43,17 @@ def _of_state(grid: np.ndarray, shares: np.ndarray, atoms: np.ndarray) -> Law:
     def cdf(values: np.ndarray) -> np.ndarray:
         return (shares * np.clip((values[..., None] - grid + half) / (2 * half), 0, 1)).sum(-1)
 
-    return _law(shares, grid, 0, cdf)
+    return _law(shares, grid, 0, cdf)._replace(peak=(shares * atoms).max(-1))
 
 
 def by_grid(grid, prior, kernel, reading, ys, atoms=False) -> Exact:
-    """`kernel` has a row for each start, `reading` is y's law at each point, and `ys` has a column for each chain."""
+    """`kernel` has a row for each start, `reading` is y's law at each point, and `ys` has a column for each chain.
+
+    A `prior` with two axes is that of one pair of coordinates, and the rest then refer to its flattened points.
+    """
     ys = np.reshape(ys, (len(ys), -1))
     density = getattr(reading, "pmf", None) or reading.pdf
-    shares, present, log_likelihood = prior / prior.sum(), [], 0.0
+    shares, present, log_likelihood = prior.ravel() / prior.sum(), [], 0.0
     for y in np.pad(ys, ((0, AHEAD), (0, 0)), constant_values=np.nan)[..., None]:
         shares = shares @ kernel * np.where(np.isnan(y), 1, density(y))
         log_likelihood += np.log(shares.sum(1)).sum()
@@ -60,5 +63,8 @@ def by_grid(grid, prior, kernel, reading, ys, atoms=False) -> Exact:
     for shares in present[-2::-1]:
         past.insert(0, shares * ((past[0] / np.maximum(shares @ kernel, 1e-300)) @ kernel.T))
     readings = _law(future, *reading.stats(), lambda values: (future * reading.cdf(values[..., None])).sum(-1))
-    states = (_of_state(grid, np.array(each), atoms) for each in (present, past, future))
+    states = [np.array(each) for each in (present, past, future)]
+    if prior.ndim == 2:
+        states = [np.stack([each.reshape(-1, *prior.shape).sum(axis) for axis in (2, 1)], 1) for each in states]
+    states = [_of_state(grid, each, atoms) for each in states]
     return Exact(*states, readings, log_likelihood)

@@ -12,6 +12,8 @@ LEVELS = (0.05, 0.95)
 AHEAD = 8
 # The RMS over time, for the worst quantity, of the mean's error in exact spreads, and of log(spread / exact spread).
 MEAN, SPREAD = 0.5, 0.3
+# Where one value is this likely, the spread rests on a few members, and is not judged.
+SURE = 0.95
 # Of the 90% band.
 LEAST_COVERAGE, MOST_COVERAGE = 0.78, 0.98
 # The log-likelihood's error in all, or for each reading if that allows more.
@@ -41,13 +43,14 @@ def _worst(misses: np.ndarray) -> float:
 class Law(NamedTuple):
     """The exact law of some quantities in each cycle. Without a `cdf` it is Gaussian.
 
-    `below` leaves out the value itself, if some values have a chance of their own.
+    If some values have a chance of their own, `below` leaves out the value itself, and `peak` is the largest chance.
     """
 
     mean: np.ndarray
     std: np.ndarray
     cdf: Callable[[np.ndarray], np.ndarray] | None = None
     below: Callable[[np.ndarray], np.ndarray] | None = None
+    peak: np.ndarray | float = 0.0
 
     @classmethod
     def gaussian(cls, means: np.ndarray, covs: np.ndarray) -> "Law":
@@ -58,6 +61,7 @@ class Law(NamedTuple):
         judged = self.std > 3e-5
         with np.errstate(all="ignore"):
             errors = (mean - self.mean) / self.std / MEAN, np.log(std / self.std) / SPREAD
+        errors = errors[0], np.where(self.peak > SURE, 0, errors[1])
         return tuple(_worst(np.where(judged, error, 0)) for error in errors)
 
     def errors(self, estimate) -> Errors:

@@ -18,8 +18,13 @@ def _path(rng: np.random.Generator, start: np.ndarray, step: Callable, reading: 
     for _ in range(cycles):
         x = step(x)
         ys.append(reading(x).rvs(random_state=rng))
-    ys = np.reshape(ys, (cycles, *start.shape))
+    ys = np.reshape(ys, (cycles, -1))
     return np.where(rng.random(ys.shape) < 0.15, np.nan, ys)
+
+
+def _cut(grid: np.ndarray, mean, std) -> np.ndarray:
+    """A Gaussian's share at each point, with all that lies beyond an end at that end."""
+    return np.diff(stats.norm.cdf(np.concatenate([[-np.inf], (grid[1:] + grid[:-1]) / 2, [np.inf]]), mean, std))
 
 
 def _amounts(
@@ -27,8 +32,7 @@ def _amounts(
 ) -> Case:
     """Amounts that revert to a level, with noise that is cut at 0. Some are often empty, and some never are."""
     memory, level, spread = rng.uniform(0.6, 0.95), rng.uniform(0, 1) * min(top, 3), between(rng, 0.3, 1)
-    noise, grid = spread * np.sqrt(1 - memory**2), np.linspace(0, min(top, 10), 801)
-    edges = np.concatenate([[-np.inf], (grid[1:] + grid[:-1]) / 2, [np.inf]])
+    noise, grid = spread * np.sqrt(1 - memory**2), min(top, 10) * np.linspace(0, 1, 801) ** 1.5
 
     def members(rng: np.random.Generator, size: int) -> np.ndarray:
         return np.clip(level + spread * rng.normal(size=(size, cells)), 0, top)
@@ -37,8 +41,8 @@ def _amounts(
         return np.clip(level + memory * (x - level) + noise * rng.normal(size=cells), 0, top)
 
     ys = _path(rng, members(rng, 1)[0], step, reading, 40)
-    kernel = np.diff(stats.norm.cdf(edges, level + memory * (grid[:, None] - level), noise))
-    prior, atoms = np.diff(stats.norm.cdf(edges, level, spread)), (grid == 0) | (grid == top)
+    kernel = _cut(grid, level + memory * (grid[:, None] - level), noise)
+    prior, atoms = _cut(grid, level, spread), (grid == 0) | (grid == top)
     held = jnp.array([level, memory])
     dynamics = jb.GaussianDynamics(lambda x: held[0] + held[1] * (x - held[0]), std=noise)
     model = jb.Model(dynamics, observation, bounds=(0, top))
@@ -101,6 +105,37 @@ def pointwise(rng: np.random.Generator) -> Case:
     return _amounts(rng, observation, lambda x: stats.binom(tests, (x + 0.05) / (x + 1.5)))
 
 
+def two_stores(rng: np.random.Generator) -> Case:
+    """One store drains into another, and either may be empty. Their weighted sum is read with a relative error."""
+    memory, flow, inflow = rng.uniform(0.5, 0.85, 2), rng.uniform(0, 0.3), rng.uniform(-0.05, 0.3, 2)
+    noise, weights, share = between(rng, 0.25, 0.5, 2), rng.uniform(0.3, 1, 2), between(rng, 0.05, 0.4)
+    matrix, grid, std = np.array([[memory[0], 0], [flow, memory[1]]]), np.linspace(0, 6, 61), between(rng, 0.1, 0.5)
+    points = np.stack(np.meshgrid(grid, grid, indexing="ij"), -1).reshape(-1, 2)
+
+    def joint(centres: np.ndarray, spread: np.ndarray) -> np.ndarray:
+        first, second = (_cut(grid, centres[:, i, None], spread[i]) for i in (0, 1))
+        return first[:, :, None] * second[:, None]
+
+    def reading(x: np.ndarray):
+        return stats.norm(x @ weights, np.hypot(std, share * x @ weights))
+
+    def members(rng: np.random.Generator, size: int) -> np.ndarray:
+        return np.clip(0.7 + 0.5 * rng.normal(size=(size, 2)), 0, 6)
+
+    def step(x: np.ndarray) -> np.ndarray:
+        return np.clip(matrix @ x + inflow + noise * rng.normal(size=2), 0, 6)
+
+    ys, held = _path(rng, members(rng, 1)[0], step, reading, 30), jnp.asarray(np.vstack([matrix, inflow, weights]))
+    kernel, prior = joint(points @ matrix.T + inflow, noise), joint(np.full((1, 2), 0.7), np.full(2, 0.5))[0]
+    exact = by_grid(grid, prior, kernel.reshape(len(points), -1), reading(points), ys, (grid == 0) | (grid == 6))
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: held[:2] @ x + held[2], std=noise),
+        jb.GaussianObservation(lambda x: (held[3] @ x)[None], std=std, relative=share),
+        bounds=(0, 6),
+    )
+    return Case(model, ys, members, exact, unlocalized(300, 2000))
+
+
 def counted_field(rng: np.random.Generator) -> Case:
     """Twelve independent amounts with Poisson counts, for the filters with a localization."""
     near = jb.Localization(np.arange(12), np.arange(12), 0.75, period=12)
@@ -150,4 +185,16 @@ def town(rng: np.random.Generator) -> Case:
     return towns(rng, 1)
 
 
-FAMILIES = [bounded, poisson, negative_binomial, lognormal, relative, censored, pointwise, counted_field, town, towns]
+FAMILIES = [
+    bounded,
+    poisson,
+    negative_binomial,
+    lognormal,
+    relative,
+    censored,
+    pointwise,
+    two_stores,
+    counted_field,
+    town,
+    towns,
+]
