@@ -67,7 +67,7 @@ def _of_equivalent(predicted: Array, forecast: Forecast, evidence: Evidence, key
         predicted = predicted[weights.systematic(forecast.log_weights, len(predicted), key=key)]
     readings = marginals_of(predicted, jnp.zeros_like(evidence.observed))
     found, std = site_of(evidence, predicted, readings, evidence.observed), readings.std
-    shift = found.innovation / (1 + 1 / found.precision)
+    shift = found.shift
     precision = jnp.where(found.flat, jnp.maximum(shift**2, found.precision), found.precision)
     noise = jnp.where(std > 0, std / jnp.sqrt(precision), 1)
     return Innovation(std * shift * (1 + 1 / precision), std, noise, predicted - readings.mean[None])

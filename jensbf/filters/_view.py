@@ -19,7 +19,7 @@ from .._problem.noise import Noise
 from .._problem.observations import GaussianObservation
 from .._problem.pointwise import AbstractPointwiseObservation
 from ..kalman._marginals import Marginals, is_skewed
-from ..kalman._sites import Site, site
+from ..kalman._sites import Site, fitted_to_ties, site
 from ._base import AbstractFilter, Analysis, Forecast
 
 _MOST_PAIRS, _BELOW_THE_WORST = 128, 10.0
@@ -41,10 +41,9 @@ def site_of(evidence: Evidence, predicted: Predicted, readings: Marginals, wante
 
     def terms(normals: Array) -> tuple[Array, Array]:
         values = jnp.where(shaped, readings.at(normals), mean + std * normals)
-        matched = jnp.where(shaped, divide(values - mean, std), normals)
-        return power * evidence.log_densities(values), jnp.where(
-            readings.used[None], readings.normals_of(values), matched
-        )
+        plain = jnp.where(shaped, divide(values - mean, std), normals)
+        matched = jnp.where(readings.used[None], readings.shared_at(normals), plain)
+        return power * evidence.log_densities(values), jnp.stack([matched, plain])
 
     y = evidence.y[None]
     guess = jnp.where(shaped, readings.normals_of(y), divide(y - mean, std))[0]
@@ -85,7 +84,10 @@ class Sited(Evidence):
         self.replaced = replaced = given.observed & (readings.used | (not gaussian))
         found, scores = site_of(given, predicted, readings, replaced, power), readings.scores(predicted)
         mean, spread = scores.mean(0), scores.std(0, ddof=1)
-        unit = jnp.where(readings.std > 0, spread, 1)
+        found, unit = (
+            fitted_to_ties(found, readings, divide(spread, readings.std)),
+            jnp.where(readings.std > 0, spread, 1),
+        )
         # Rounding must not pass for an innovation.
         noise = jnp.maximum(unit * jnp.sqrt(power / found.precision), jnp.finfo(unit.dtype).eps * jnp.abs(mean))
         self.y = jnp.where(replaced, mean + unit * found.innovation, given.y)

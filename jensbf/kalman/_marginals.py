@@ -39,11 +39,11 @@ def is_skewed(members: Values) -> Bool[Array, "state"]:
 
 def _interpolated(values: Values, given: Float[Array, "knots state"], wanted: Float[Array, "knots state"]) -> Values:
     """Constant beyond the knots."""
-    index = sum((values > knot[None]).astype(jnp.int32) for knot in given[1:-1]) + jnp.zeros(values.shape, jnp.int32)
-    (left, right), (low, high) = (
-        [jnp.take_along_axis(table, index + step, 0, mode="clip") for step in (0, 1)] for table in (given, wanted)
-    )
-    return low + jnp.clip(divide(values - left, right - left), 0, 1) * (high - low)
+    # A sum of ramps is one kernel, and compiles far faster than a search.
+    slopes = 1 / jnp.maximum(jnp.diff(given, axis=0), jnp.finfo(given.dtype).tiny)
+    ramps = jnp.clip((values[None] - given[:-1, None]) * slopes[:, None], 0, 1)
+    inside = wanted[:1] + (ramps * jnp.diff(wanted, axis=0)[:, None]).sum(0)
+    return jnp.where(values >= given[-1:], wanted[-1:], jnp.minimum(inside, wanted[-1:]))
 
 
 class Marginals(eqx.Module):
@@ -106,6 +106,10 @@ class Marginals(eqx.Module):
             _interpolated(normals, self.normals, self.knots) - self._tail(0, below, False) + self._tail(1, above, False)
         )
 
+    @property
+    def has_ties(self) -> Bool[Array, "state"]:
+        return self.used & (self.room == 0).any(0)
+
     def _tied(self, values: Values) -> tuple[Array, Array]:
         return (self.room[:1] == 0) & (values <= self.knots[:1]), (self.room[1:] == 0) & (values >= self.knots[-1:])
 
@@ -115,6 +119,12 @@ class Marginals(eqx.Module):
             _interpolated(values, self.knots, self.normals) - self._tail(0, below, True) + self._tail(1, above, True)
         )
         return jnp.where(first, self.shared[:1], jnp.where(last, self.shared[1:], found))
+
+    def shared_at(self, normals: Values) -> Values:
+        """`normals_of(at(normals))`."""
+        first, last = self.room[:, None] == 0
+        normals = jnp.where(first & (normals <= self.normals[:1]), self.shared[:1], normals)
+        return jnp.where(last & (normals >= self.normals[-1:]), self.shared[1:], normals)
 
     def scores(self, values: Values) -> Values:
         return jnp.where(self.used[None], self.mean[None] + self.std[None] * self.normals_of(values), values)

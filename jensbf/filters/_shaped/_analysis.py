@@ -131,11 +131,12 @@ def _in_stages(
     bridge: PointBridge, weighed: Weighed, forecast: Forecast, evidence: Evidence, temperature: Array, key: PRNGKeyArray
 ) -> Analysis:
     members, size = forecast.layout.within(weighed.members), len(weighed.members)
+    held = _held(members, forecast)
     stages = Stages(
         bridge,
         lambda moved: evidence.log_likelihood(moved) / temperature,
         Walls.of(members, forecast.layout.bounds),
-        _held(members, forecast),
+        held,
         forecast.transition is not None,
         forecast.mesh,
         forecast.layout,
@@ -147,6 +148,8 @@ def _in_stages(
     far = (beyond & (jnp.abs(after - before) > _FURTHEST * spread)).any()
     # Each stage leans on a covariance, which takes an effective member for each coordinate that varies.
     too_few = (end.stages > 1) & (size / end.noise < (spread > 0).sum().astype(members.dtype))
+    # So does a coordinate that is only copied, since nothing renews it.
+    too_few |= size / end.noise < (held & (spread > 0)).sum().astype(members.dtype)
     return Analysis(
         end.sample.members,
         end.log_evidence,
