@@ -250,13 +250,16 @@ class LookBack(AbstractFilter):
             return state.scores(anchor), lambda updated, index: state.restored(anchor, updated, fold_in(key, index))
 
         seen = view_of(forecast.members, forecast.predicted)
-        s, innovation = measured(seen)
+        (s, innovation), replaced = measured(seen), getattr(seen.evidence, "replaced", None)
 
         def sites(run: _Run) -> tuple[Array, Array, Array, Array]:
             """Other noise, and a gross error, enter as the Gaussian observation with the same effect."""
             precision, equivalent = _sites.gaussian_site(
                 seen.evidence.observation, (run.s**2).sum(0), run.innovation, power
             )
+            if replaced is not None:
+                scaled = (power * (run.s**2).sum(0), jnp.sqrt(power) * run.innovation)
+                precision = jnp.where(replaced, _sites.gaussian_site(seen.evidence.observation, *scaled)[0], precision)
             return run.s, equivalent, precision, power
 
         taper, correlations = None, None
@@ -277,20 +280,14 @@ class LookBack(AbstractFilter):
             anchor, restored = scored(window.anchor)
             rows = jnp.concatenate([anchor[None], window.noise]) if self._noisy else anchor[None]
             gain = smallness * jnp.where(index == 0, c.FIRST_WIDENING, c.LATER_WIDENING).astype(s.dtype)
-            rows += _passes.increments(self._wide, rows, *sites(carry), taper=taper, gain=gain)
+            rows += _passes.increments(self._wide, rows, *sites(carry), taper=taper, gain=gain, replaced=replaced)
             carry = carry._replace(
                 window=window._replace(anchor=restored(rows[0], index), noise=rows[1:] if self._noisy else window.noise)
             )
 
             def again() -> _Run:
                 second, _, now = _window.replay(step, carry.window)
-                return _Run(
-                    carry.window,
-                    second,
-                    now,
-                    *measured(view_of(now)),
-                    carry.runs + window.length,
-                )
+                return _Run(carry.window, second, now, *measured(view_of(now)), carry.runs + window.length)
 
             return where_needed(index < passes - 1, again, carry)
 

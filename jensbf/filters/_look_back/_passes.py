@@ -54,10 +54,16 @@ def increments(
     *,
     taper: Float[Array, "state neighbours"] | None = None,
     gain: Any = 0.0,
+    replaced: Array | None = None,
 ) -> Float[Array, "rows members state"]:
-    """For a `power` of the likelihood, after widening where the innovations surprise."""
+    """For a `power` of the likelihood, after widening where the innovations surprise.
+
+    A reading that has `replaced` one of another law may be vague and far off by design, so it counts by its gain.
+    """
     anomalies, variance = jax.vmap(lambda each: centre(each)[1])(rows), (s**2).sum(0)
     counted = jnp.where(variance > 0, jnp.minimum(precision, 1), 0)
+    if replaced is not None:
+        counted = jnp.where(replaced, counted * variance / (1 + variance), counted)
     root = jnp.sqrt(power * precision)
     surprise, s, innovation = precision * innovation**2 / (1 + precision * variance), root[None] * s, root * innovation
     if localization is None:
