@@ -176,6 +176,29 @@ def iensf(run: Runner, name: str) -> None:
     show(run({"IEnSF": benchmark.filters["IEnSF reference"]}, benchmark.experiment, benchmark.climatology, 1))
 
 
+def tracer(run: Runner, name: str) -> None:
+    """The tracer's own error, everywhere and at the cells 20 to 34. The baseline has Gaussian noise and a clip."""
+    benchmark = jb.benchmarks.get(name)
+    twin, filters = benchmark.experiment, {label: tuned.filter for label, tuned in benchmark.filters.items()}
+    noise = jb.GaussianObservation(twin.model.observation.h, std=np.sqrt([[10.0], [0.1]]).repeat(40, 1))
+    clip = {"constrain": lambda x: x | {"tracer": jnp.maximum(x["tracer"], 0)}}
+    cases = [("HybridBridge, clipped", filters["HybridBridge"], jb.Model(twin.model.dynamics, noise), clip)]
+    keys = jax.random.split(jax.random.key(REPORTING_SEED), run.trials or 10)
+    trials = [(key, *twin.draw(key)) for key in keys]
+    for label, filter, model, options in cases + [(*each, twin.model, {}) for each in filters.items()]:
+        rows = []
+        for key, truth, ys, ensemble in trials:
+            result = jb.assimilate(filter, model, ys, ensemble, key=key, throw=False, **options)
+            errors = np.asarray(result.mean["tracer"] - truth["tracer"])
+            parts = errors, errors[:, 20:35], np.asarray(result.std["tracer"])
+            rows.append(
+                [*(np.sqrt((each[twin.burn_in :] ** 2).mean(1)).mean() for each in parts), result.status.trusted]
+            )
+        mean, interval = np.mean(rows, 0), 2.26 * np.std(rows, 0, ddof=1) / len(rows) ** 0.5
+        cells = " | ".join(f"{mean[i]:.4f} ± {interval[i]:.4f}" for i in (0, 1))
+        print(f"| {label} | {cells} | {mean[2] / mean[0]:.2f} | {mean[3]:.0%} trusted |", flush=True)
+
+
 STUDIES = {
     "references": (
         references,
@@ -189,6 +212,7 @@ STUDIES = {
     "jumps": (jumps, ["l63"]),
     "unseen": (unseen, VARIANTS),
     "passes": (passes, ["l96_sparse", "l63"]),
+    "tracer": (tracer, ["l96_tracer"]),
 }
 
 

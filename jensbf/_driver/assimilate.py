@@ -18,6 +18,7 @@ from .._base.status import Details, Status, report, with_history
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast, template
 from .._problem.binding import inputs_read
+from .._problem.bounds import bounds_setting
 from .._problem.evidence import Evidence
 from .._problem.model import Model, check_observation
 from .._problem.observations import Observation
@@ -145,19 +146,22 @@ def analyze(
     constrain: Callable | None = None,
     mesh: Any = None,
     throw: bool = True,
+    bounds: PyTree = None,
 ) -> PyTree:
     """One analysis: from an equally weighted forecast ensemble to an equally weighted posterior one.
 
     The options are those of `assimilate`, but `inputs` has no cycle axis, and with `throw=False` the return
     value is the pair (posterior, status). A filter that learns across cycles starts afresh in each call.
+    `bounds` are as a `Model`'s.
     """
     check_observation(observation)
     key, (forecast, labels) = checks.random_key(key), read_start("forecast", forecast, filter, observation)
     y, labels = read_one("y", y, labels)
     inputs, labels = prepare_inputs(inputs, None, labels)
     analyzer, _, state, y, problem = prepare_analysis(
-        filter, observation, None, forecast, y, inputs, labels=labels, key=key, constrain=constrain, mesh=mesh
-    )
+        filter, observation, None, forecast, y, inputs,
+        labels=labels, key=key, constrain=constrain, mesh=mesh, bounds=bounds_setting(bounds),
+    )  # fmt: skip
     layout = analyzer.layout
     check_narrowing(inputs, inputs_read(analyzer, inputs), layout.dtype, series=False)
     call = (loop.sealed(_Once(analyzer), state, key, y, inputs), state, key, y, inputs)

@@ -74,5 +74,9 @@ def l96_tracer() -> Benchmark:
     experiment = Experiment(model, start, cycles=1100, burn_in=100, members=40, spread=spread, spin_up=300, spacing=20)
     cells = np.arange(_SIZE)
     near = Localization({"tracer": cells, "wind": cells}, _SITES.ravel(), 6.0, period=_SIZE)
-    filters = {"LETKF": LETKF(near), "HybridBridge": HybridBridge(near), "LookBack": LookBack(HybridBridge(near))}
+    filters = {
+        "LETKF": LETKF(near, inflation=1.04),
+        "HybridBridge": HybridBridge(near),
+        "LookBack": LookBack(HybridBridge(near)),
+    }
     return Benchmark(experiment, {name: Tuned(filter, 40) for name, filter in filters.items()}, 2.6)

@@ -26,6 +26,7 @@ class BlockParticleFilter(AbstractFilter):
     """For many weakly coupled units: each block of the state is weighed and resampled by its own readings.
 
     Integer states stay integers. The log-likelihood is the sum of the blocks', and `ess` is the least of theirs.
+    `result.diagnostics["weakest"]` has that block's place among the sorted labels.
     By default the first axis of every leaf and of y runs over the blocks.
 
     Args:
@@ -89,14 +90,15 @@ class BlockParticleFilter(AbstractFilter):
         shares, keys = jax.nn.softmax(log_weights), split(key, self._count + 1)
         ancestors = jax.vmap(lambda own, key: weights.systematic(own, size, key=key))(log_weights, keys[1:]).T
         (mean, anomalies), own = centre(members), shares[self.state_blocks].T
-        shift = (own * anomalies).sum(0)
+        shift, sizes = (own * anomalies).sum(0), weights.effective_size(log_weights)
         std = jnp.sqrt((own * (anomalies - shift[None]) ** 2).sum(0) * (size / (size - 1)))
         return Analysis(
             jnp.take_along_axis(members, ancestors[:, self.state_blocks], 0, mode="clip"),
             (jax.nn.logsumexp(log_weights, 1) - float(np.log(size))).sum(),
-            ess=weights.effective_size(log_weights).min(),
+            ess=sizes.min(),
             moments=(mean + shift, std),
             ancestors=ancestors,
+            diagnostics={"weakest": sizes.argmin().astype(jnp.int32)},
             _strain=Strain.none(members.dtype)._replace(stray=self._neglected(anomalies, shares, keys[0])),
         )
 

@@ -55,7 +55,7 @@ class Sited(Evidence):
 
     Attributes:
         replaced: which readings are not as they were given.
-        bent: the share of each prediction's variance that is not linear in the scores, or infinite where it has no scores.
+        bent: the share of each prediction's variance that is not linear in the scores; infinite if there are none.
     """
 
     replaced: Bool[Array, "obs"]

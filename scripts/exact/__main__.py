@@ -1,15 +1,17 @@
-"""Filters against exact answers and true states. Prints the figures of docs/ensbf.md and docs/doubts.md.
+"""Filters against exact answers and true states. Prints the figures of docs/ensbf.md, doubts.md and quantities.md.
 
 python scripts/exact [NAME ...]
 """
 
 import argparse
+import time
 import warnings
 from importlib.metadata import PackageNotFoundError
 
 import cholera
 import jax
 import numpy as np
+import quantities
 import twins
 from linear_problems import SAVED, carbon_dioxide, is_right, random_linear
 from nonlinear_problems import FAMILIES
@@ -108,7 +110,23 @@ def lost() -> None:
         print(f"error over spread from {least} to {most}: {len(chosen)} runs, {(chosen == 0).sum()} warned or failed")
 
 
-STUDIES = {study.__name__: study for study in (linear, nonlinear, co2, dhaka, lost)}
+def towns() -> None:
+    for count, problems in ((30, 10), (100, 2), (1000, 2)):
+        rows = []
+        for index in range(problems):
+            case = quantities.towns(rng := generator(index), count)
+            ensemble, start = case.members(rng, MEMBERS), time.perf_counter()
+            result = run(jb.BlockParticleFilter(), case.model, case.ys, ensemble, index)
+            miss = float(result.log_likelihood.sum()) - case.judge.log_likelihood
+            rows.append([miss, result.status.trusted, (time.perf_counter() - start) / len(case.ys)])
+        misses, trusted, seconds = np.array(rows, float).T
+        print(
+            f"{count} towns: the log-likelihood is off by {misses.round(1)}, trusted {trusted.sum():.0f},",
+            f"{1000 * seconds[1]:.1f} ms a cycle on the second problem",
+        )
+
+
+STUDIES = {study.__name__: study for study in (linear, nonlinear, co2, dhaka, lost, towns)}
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(STUDIES)}; all by default")
 names = parser.parse_args().names or list(STUDIES)

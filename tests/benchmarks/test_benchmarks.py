@@ -22,7 +22,8 @@ def test_every_filter_fits_its_set_up(name, key):
             chosen = [tuned.filter for tuned in benchmark.filters.values() if tuned.members == members]
             return [jb.assimilate(each, twin.model, ys, ensemble, key=key, inputs=twin.inputs).mean for each in chosen]
 
-        assert {mean.shape for mean in jax.eval_shape(run)} == {(twin.cycles, *twin.x0.shape)}
+        expected = {(twin.cycles, *leaf.shape) for leaf in jax.tree.leaves(twin.x0)}
+        assert {mean.shape for mean in jax.tree.leaves(jax.eval_shape(run))} == expected
 
 
 def test_members_from_the_climate_know_nothing_of_the_truth(key):

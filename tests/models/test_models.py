@@ -64,7 +64,8 @@ def test_an_ode_over_a_pytree_with_inputs_and_uneven_steps():
 @pytest.mark.optimised
 @pytest.mark.slow
 def test_binomial_draws_have_their_law(key):
-    n, p = np.array([0, 1, 7, 40, 762, 762, 300, 10**5, 9]), np.array([0.3, 0.5, 0.9, 0.5, 1e-3, 0.2, 1.0, 0.1, 0.0])
+    n = np.array([0, 1, 7, 40, 762, 762, 300, 10**5, 9, 10**9, 3 * 10**8, 900])
+    p = np.array([0.3, 0.5, 0.9, 0.5, 1e-3, 0.2, 1.0, 0.1, 0.0, 1e-6, 1e-7, 0.5])
     draws = np.asarray(jax.jit(jax.vmap(lambda own: jb.models.binomial(own, n, p)))(jax.random.split(key, 20_000)))
     for column, law in zip(draws.T, map(stats.binom, n, p), strict=True):
         values, counts = np.unique(column, return_counts=True)

@@ -148,12 +148,15 @@ def _in_stages(
     far = (beyond & (jnp.abs(after - before) > _FURTHEST * spread)).any()
     # Each stage leans on a covariance, which takes an effective member for each coordinate that varies.
     too_few = (end.stages > 1) & (size / end.noise < (spread > 0).sum().astype(members.dtype))
-    # So does a coordinate that is only copied, since nothing renews it.
-    too_few |= size / end.noise < (held & (spread > 0)).sum().astype(members.dtype)
+    # What is only copied rests on the distinct ancestors, however gentle the stages were.
+    copied = (held & (spread > 0)).sum().astype(members.dtype)
+    ancestors = size**2 / (jnp.zeros(size, members.dtype).at[end.sample.ancestors].add(1) ** 2).sum()
+    too_few |= ancestors < copied
+    ess = jnp.where((copied > 0) & (end.stages > 1), jnp.minimum(size / end.noise, ancestors), size / end.noise)
     return Analysis(
         end.sample.members,
         end.log_evidence,
-        ess=size / end.noise,
+        ess=ess,
         ancestors=end.sample.ancestors,
         collapsed=far | too_few,
         diagnostics={"stages": end.stages.astype(members.dtype), "blur": end.blur},
