@@ -89,8 +89,9 @@ def site(
     nodes = jnp.asarray(_NODES, guess.dtype)[:, None] + jnp.zeros_like(guess)[None]
     first, second = _zoomed(terms, nodes, wanted, guess)
     centre, width = second.centre[None], second.width[None]
+    # Cubed, so that the coarse nodes get no share of a peak that they cannot resolve.
     odds = [
-        0.5 * (points**2 - own**2) - jnp.log(width)
+        3 * (0.5 * (points**2 - own**2) - jnp.log(width))
         for points, own in ((nodes, (nodes - centre) / width), (centre + width * nodes, nodes))
     ]
     logs = jnp.concatenate(

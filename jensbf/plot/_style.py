@@ -23,6 +23,7 @@ _COLOURS = {
     "EnSF": "#666666",
     "IEnSF": "#222222",
     "LocalParticleFilter": "#e7298a",
+    "BlockParticleFilter": "#a6761d",
 }
 _MATHEMATICS = re.compile(r"[^$]*(\$(?=[^$]*[\\^_])[^$\s)][^$%#]*(?<![\s(_^])\$[^$]*)+")
 _OTHER_COLOURS = ("#393b79", "#637939", "#843c39", "#7b4173", "#17616e", "#ad494a", "#5254a3")

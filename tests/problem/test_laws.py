@@ -100,7 +100,9 @@ def test_large_counts_keep_their_digits():
         (jb.PoissonObservation(identity), stats.poisson(means)),
         (jb.NegativeBinomialObservation(identity, size=1e7), stats.nbinom(1e7, 1e7 / (1e7 + means))),
     ):
-        terms = jax.jit(observation._law(jnp.zeros(3), ()).log_prob)(np.float32([ys]), np.float32([means]))
+        terms = jax.jit(type(law := observation._law(jnp.zeros(3), ())).log_prob)(
+            law, np.float32([ys]), np.float32([means])
+        )
         np.testing.assert_allclose(terms[0], exact.logpmf(ys), rtol=1e-3)
 
 
