@@ -171,7 +171,7 @@ class BlockAncestry(eqx.Module):
         lines, previous = jnp.take_along_axis(link["ancestors"], belief[1], 0), link["previous"]
         members = jnp.take_along_axis(previous, lines[:, cycle.analyzer.filter.state_blocks], 0)  # type: ignore[attr-defined]
         copies = jax.vmap(lambda own: jnp.zeros(len(own), previous.dtype).at[own].add(1), 1)(lines)
-        return (members, lines), len(lines) ** 2 / (copies**2).sum(1).max()
+        return (members, lines), float(len(lines)) ** 2 / (copies**2).sum(1).max()
 
 
 def is_clipped(children: Array, layout: Layout) -> Array:

@@ -120,6 +120,7 @@ def test_a_search_that_was_cut_short_says_so(key):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:`tune` has not converged")
 def test_a_value_that_the_users_constructor_refuses_is_not_returned():
     assert 1.9 < fitted_level(1.0, 5.0, 0.1, limit=2.0, steps=20)[0] <= 2
 

@@ -150,7 +150,7 @@ def _in_stages(
     too_few = (end.stages > 1) & (size / end.noise < (spread > 0).sum().astype(members.dtype))
     # What is only copied rests on the distinct ancestors, however gentle the stages were.
     copied = (held & (spread > 0)).sum().astype(members.dtype)
-    ancestors = size**2 / (jnp.zeros(size, members.dtype).at[end.sample.ancestors].add(1) ** 2).sum()
+    ancestors = float(size) ** 2 / (jnp.zeros(size, members.dtype).at[end.sample.ancestors].add(1) ** 2).sum()
     too_few |= ancestors < copied
     ess = jnp.where((copied > 0) & (end.stages > 1), jnp.minimum(size / end.noise, ancestors), size / end.noise)
     return Analysis(
