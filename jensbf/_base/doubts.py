@@ -35,6 +35,7 @@ class Strain(NamedTuple):
         bias: how far they lowered the log-likelihood.
         bend: the log of the factor by which h's curvature widened the readings' noise.
         stray: the log of the factor by which the members lie too far from the Kalman update's mean, squared.
+            It is infinite if one cycle is proof enough.
     """
 
     taken: Float[Array, ""]
@@ -98,7 +99,8 @@ def undersampled(strain: Strain, count: Float[Array, ""]) -> Float[Array, ""]:
 @_doubt(
     "By cycle {at}, h was too curved across the members for a Kalman update, which takes its bend for noise. So the "
     "means and the spread may be far off. Use EnSBF, or HybridBridge with more members, or start from a narrower "
-    "ensemble, or hold the state in a form in which h is nearly linear, such as its logarithm."
+    "ensemble, or hold the state in a form in which h is nearly linear, such as its logarithm. A constant that is "
+    "pressed against one of its `bounds` has the same effect: use EnSBF or `infer`."
 )
 def curved(strain: Strain, gain: Float[Array, ""]) -> Float[Array, ""]:
     """A cycle's vote. The errors add up, and fade with the `gain`: the forecast's share of a reading's variance."""
@@ -113,7 +115,7 @@ def curved(strain: Strain, gain: Float[Array, ""]) -> Float[Array, ""]:
 )
 def strayed(strain: Strain) -> Float[Array, ""]:
     """A cycle's vote, which is capped since a rare observation may rightly lead far from the Kalman update."""
-    return (jnp.minimum(strain.stray, 2) - 0.1) / 8
+    return jnp.where(jnp.isposinf(strain.stray), 1, (jnp.minimum(strain.stray, 2) - 0.1) / 8)
 
 
 @_doubt(

@@ -24,7 +24,8 @@ from .warnings import warn
 _REMEDIES = {
     "forecast": "The dynamics gave a non-finite member. Shorten the model's time step, narrow the initial "
     "ensemble, or lower the inflation. If a filter's analysis has moved members out of the model's range, give the "
-    "Model `bounds=`. Under `jit`, a start outside those fails here too.",
+    "Model `bounds=`. They hold between cycles, not within your step, as at the stages of an ODE solver. Under `jit`, "
+    "a start outside them fails here too.",
     "observation": "h, the likelihood or y was non-finite. The model's noise or a filter's analysis may have moved a "
     "member out of their domain, as to a negative mean of counts: give the Model `bounds=`, since `constrain=` acts "
     "only after the analysis. A Grid's h is NaN at a point on land or outside it. "

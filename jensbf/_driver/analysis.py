@@ -23,6 +23,7 @@ from .._problem.noise import Noise
 from .._problem.observations import Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
 from ..filters._base import strain_of
+from ..filters._strain import with_pressure
 from ..filters._view import updated
 from . import sensors
 from .innovation import Innovation, innovation_of, reported, shares_of
@@ -112,6 +113,7 @@ class Analyzer(eqx.Module):
             raise ValueError(f"{type(self.filter).__name__}.update: got members of shape {shape}, expected {wanted}.")
         memory = forecast.memory if analysis.memory is None else analysis.memory
         ess = jnp.asarray(shape[0] if analysis.ess is None else analysis.ess, self.layout.dtype)
+        analysis = analysis if filter.resamples or filter.weighted else with_pressure(analysis, forecast)
         analysis = dataclasses.replace(
             analysis, members=self.split(_kept_within(analysis, forecast)), memory=memory, ess=ess
         )

@@ -14,6 +14,7 @@ from .._base.data import checks
 from .._base.kernels.draws import normal
 from .._base.layout import Layout
 from .._base.ranges import Range
+from .._base.tracing.user_functions import call_for_array
 from .noise import Level, labels_of, scale_setting
 from .pointwise import AbstractPointwiseObservation, Law, Rows, per_reading, unless
 
@@ -61,6 +62,11 @@ class LogNormalObservation(AbstractPointwiseObservation):
         return ys <= 0
 
 
+def _is_at(y: Any, limit: Any) -> Any:
+    """Either may have been stored in 32 bits."""
+    return abs(y - limit) <= float(np.finfo(np.float32).eps) * abs(y)
+
+
 class _Censored(Law):
     std: Float[Array, "1 obs"]
     relative: Float[Array, "1 obs"]
@@ -78,9 +84,9 @@ class _Censored(Law):
         if self.limits is None:
             return terms
         low, high = self.limits
-        beyond = jnp.where(y == low, z, -z)
-        terms = jnp.where((y == low) | (y == high), log_ndtr(jnp.where(y == predicted, 0, beyond)), terms)
-        return jnp.where((y < low) | (y > high), -jnp.inf, terms)
+        beyond = log_ndtr(jnp.where(y == predicted, 0, jnp.where(_is_at(y, low), z, -z)))
+        terms = jnp.where((y < low) | (y > high), -jnp.inf, terms)
+        return unless(low < high, jnp.where(_is_at(y, low) | _is_at(y, high), beyond, terms))
 
     def draw(self, key: PRNGKeyArray, predicted: Rows) -> Rows:
         drawn = predicted + self._noise(predicted) * normal(key, predicted.shape, predicted.dtype)
@@ -104,28 +110,34 @@ class _Censored(Law):
 class VaryingGaussian(AbstractPointwiseObservation):
     """What a `GaussianObservation` with `relative` or `limits` becomes for a run."""
 
-    _numbers: ClassVar[tuple[str, ...]] = ("std", "relative")
+    _numbers: ClassVar[tuple[str, ...]] = ("std", "relative", "low", "high")
     _expected: ClassVar[str] = "a value within `limits`; give one that is beyond a limit as that limit"
 
     h: Callable
     std: Level
     relative: Level
-    limits: tuple[Array, Array] | None
+    low: Level
+    high: Level
 
     def _law(self, like: Array, inputs: tuple) -> Law:
         std, relative = (0.0 if level is None else level for level in (self.std, self.relative))
         std = per_reading("std", std, like, inputs, zero_allowed=self.relative is not None)
         relative = per_reading("relative", relative, like, inputs, zero_allowed=True)
-        layout = Layout.of_state(like)
-        limits: Any = self.limits and tuple(layout.per_coordinate("limits", each)[None] for each in self.limits)
-        return _Censored(std, relative, limits)
+        if self.low is None:
+            return _Censored(std, relative, None)
+        if not inputs and (callable(self.low) or callable(self.high)):
+            raise ValueError("`limits` has a function of each cycle's inputs, but the run got no `inputs=`.")
+        ends = (
+            call_for_array("limits", end, None, inputs=inputs) if callable(end) else end
+            for end in (self.low, self.high)
+        )
+        low, high = (Layout.of_state(like).per_coordinate("limits", end)[None] for end in ends)
+        return _Censored(std, relative, (low, high))
 
     def _impossible(self, ys: Any) -> Any:
-        if (
-            self.limits is None
-            or checks.is_traced(self.limits)
-            or {each.size for each in self.limits} - {1, ys.shape[1]}
-        ):
-            return super()._impossible(ys)
-        low, high = (np.asarray(each, ys.dtype).ravel() for each in self.limits)
-        return (ys < low) | (ys > high)
+        found = super()._impossible(ys)
+        for end, sign in ((self.low, 1), (self.high, -1)):
+            if hasattr(end, "size") and not checks.is_traced(end) and end.size in (1, ys.shape[1]):
+                limit = np.asarray(end, ys.dtype).ravel()
+                found |= (sign * ys < sign * limit) & ~_is_at(ys, limit)
+        return found

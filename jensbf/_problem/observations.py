@@ -36,6 +36,15 @@ def _period_setting(period: Any) -> Array | None:
     return jnp.asarray(np.where(np.isnan(values), np.inf, values), float)
 
 
+def _limits_setting(limits: Any) -> tuple | None:
+    if not isinstance(limits, tuple | list):
+        return None if limits is None else interval("limits", limits)
+    fixed = interval("limits", tuple(None if callable(end) else end for end in limits))
+    return tuple(
+        checks.function("limits", end) if callable(end) else own for end, own in zip(limits, fixed, strict=True)
+    )
+
+
 class AbstractAdditiveObservation(eqx.Module):
     """y = h(x) + std × z, where the components of z are independent with mean 0 and variance 1.
 
@@ -73,7 +82,7 @@ class GaussianObservation(AbstractAdditiveObservation):
         relative: the variance is `std`² + (`relative` × h(x))². `std` may then be 0 or left out.
         limits: the sensor's range (low, high), with None for an open end. A reading at a limit means "at or beyond it".
 
-    Each level may be a function of the cycle's inputs.
+    Each level and each limit may be a function of the cycle's inputs.
     """
 
     h: Callable
@@ -81,7 +90,7 @@ class GaussianObservation(AbstractAdditiveObservation):
     cov: Annotated[Level, Range(covariance=True, noise=True)]
     period: Array | None = None
     relative: Annotated[Level, Range(at_least=0, noise=True)] = None
-    limits: tuple[Array, Array] | None = None
+    limits: tuple[Level, Level] | None = None
     _labels: tuple = eqx.field(static=True, repr=False, default=(), init=False)
 
     def __init__(
@@ -97,7 +106,7 @@ class GaussianObservation(AbstractAdditiveObservation):
         self.h, self.period = checks.function("h", h), _period_setting(period)
         self._labels = labels_of(std=std, cov=cov, period=period, relative=relative)
         self.relative = None if relative is None else scale_setting("relative", relative, zero_allowed=True)
-        self.limits = None if limits is None else interval("limits", limits)
+        self.limits = _limits_setting(limits)
         if (relative is not None or limits is not None) and (cov is not None or period is not None):
             raise ValueError(
                 "`relative` and `limits` need independent components that are no angles: got `cov` or `period`."
@@ -209,7 +218,7 @@ def by_its_law(observation: Observation) -> Observation:
         observation.relative is None and observation.limits is None
     ):
         return observation
-    return VaryingGaussian(observation.h, observation.std, observation.relative, observation.limits)
+    return VaryingGaussian(observation.h, observation.std, observation.relative, *(observation.limits or (None, None)))
 
 
 def require_predictions(observation: Observation, user: str, *, independent: bool = False) -> None:

@@ -13,13 +13,14 @@ from .._base.data.checks import is_traced
 from .._base.doubts import Strain
 from .._base.kernels.compute import centre, divide, matmul
 from .._base.kernels.draws import one_uniform, split
+from .._base.labels import axes_of
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.observations import Likelihood, require_predictions
 from .._problem.problem import Problem
 from ._base import AbstractFilter, Analysis, Forecast
 
-_PROBES, _CHANCE, _OUTLYING = 16, 6.0, 3.0
+_PROBES, _CHANCE, _OUTLYING, _GROSS = 16, 6.0, 3.0, 0.5
 
 
 class BlockParticleFilter(AbstractFilter):
@@ -50,6 +51,10 @@ class BlockParticleFilter(AbstractFilter):
         )
         if is_traced(leaves):
             raise TypeError("The blocks fix a shape: got traced labels, expected concrete ones.")
+        if any(axis.index is not None and not axis.is_row_numbers for leaf in leaves for axis in axes_of(leaf) or ()):
+            raise TypeError(
+                "The blocks are not matched by label: got labelled values, expected a plain array in order."
+            )
         labels = [np.asarray(leaf) for leaf in leaves]
         known = np.unique(np.concatenate([each.ravel() for each in labels] or [np.zeros(0)]))
         numbers = [np.searchsorted(known, each).astype(np.int32) for each in labels]
@@ -111,7 +116,8 @@ class BlockParticleFilter(AbstractFilter):
         probes = centre(jnp.clip(divide(probes, probes.std(0, keepdims=True)), -_OUTLYING, _OUTLYING))[1]
         shifts, chance = matmul(shares, probes) ** 2, ((shares - 1 / size) ** 2).sum(1, keepdims=True)
         other = jnp.arange(self._count, dtype=jnp.int32)[:, None] != jnp.asarray(self.state_blocks)[places][None]
-        return jnp.where(other & (shifts > _CHANCE**2 * chance), shifts, 0).sum(0).max()
+        worst = jnp.where(other & (shifts > _CHANCE**2 * chance), shifts, 0).sum(0).max()
+        return jnp.where(worst > _GROSS, jnp.inf, worst)
 
 
 def _spread(what: str, labels: Any, shape: tuple[int, ...]) -> Int[Array, "size"]:

@@ -24,7 +24,7 @@ from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
 from ._strain import sampling_strain
 from ._stray import local_stray_strain, nearest_in
-from ._view import Sited, marginals_of
+from ._view import Sited, marginals_of, others_for
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
@@ -107,7 +107,7 @@ class LocalParticleFilter(AbstractFilter):
 
         def by_scores() -> Array:
             readings = marginals_of(predicted, skewed)
-            return of(readings.scores(predicted), Sited(evidence, predicted, readings))
+            return of(readings.scores(predicted), Sited(evidence, predicted, readings, others=others_for(self)))
 
         if isinstance(evidence, Sited) or not is_separable(evidence.observation):
             return of(predicted, evidence)

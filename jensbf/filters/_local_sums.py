@@ -1,5 +1,6 @@
 """Sums over the observations near each place."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from .. import kalman
 from .._base.kernels.compute import matmul
 from .._problem.evidence import Evidence
 from ..kalman._algebra import last_given_others
+from ..kalman._propagation import Cavity, Others, cavities
 from ..localization import Localization
 from ..localization._moving import needs_local_likelihood
 
@@ -46,6 +48,21 @@ def log_evidence(
 
     terms = localization.among_observations().map(local, (s.T, innovation), (s.T, innovation))
     return jnp.where(evidence.observed, terms, 0).sum() - evidence.log_scale()
+
+
+def other_readings(localization: Localization | None, unit: Float[Array, "members obs"]) -> Others:
+    """What the other readings say of each. They are those on which `log_evidence` conditions it."""
+    if localization is None or not needs_local_likelihood(unit.shape[1], len(unit), len(localization.indices)):
+        return functools.partial(cavities, unit)
+
+    def local(own: Array, nearby: tuple, taper: Array) -> Cavity:
+        root = jnp.sqrt(taper * nearby[1])
+        rows = jnp.concatenate([root[..., None] * nearby[0], own[:, None]], 1)
+        # The prediction counts as one more reading, of 0 and with noise 1.
+        miss, variance = last_given_others(matmul(rows, rows.mT), jnp.pad(root * nearby[2], ((0, 0), (0, 1))))
+        return Cavity.of(-miss, variance - 1)
+
+    return lambda precision, value: localization.among_observations().map(local, unit.T, (unit.T, precision, value))
 
 
 def without_globals(localization: Localization, name: str) -> Localization:

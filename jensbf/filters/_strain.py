@@ -1,5 +1,7 @@
 """How far one update is from what its filter does well. `_base/doubts` judges these figures."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -8,10 +10,11 @@ from .._base.doubts import Strain
 from .._base.kernels.compute import any_of_each, centre, divide, where_needed
 from .._problem.evidence import Evidence
 from ..kalman._algebra import freedom
+from ..kalman._marginals import near_bounds
 from ..kalman._moments import can_hold
 from ..localization import Localization
 from ..localization._moving import EARLIER
-from ._base import Forecast
+from ._base import Analysis, Forecast, strain_of
 from ._curvature import bend, bends_at_all
 from ._local_sums import tapered_sums
 
@@ -22,6 +25,8 @@ _SLOW = 0.003
 # In units of the noise's variance. A smaller bend may be rounding.
 _STRAIGHT = 1e-6
 _OUTLYING_SKEWNESS, _FURTHEST = 4.0, 4.0
+# The doubt arises when the spread has fallen to about a sixth, over several cycles.
+_PER_NARROWING, _MOST_NARROWING = 0.5, 0.5
 
 
 def kalman_strain(
@@ -57,6 +62,21 @@ def bend_strain(
     """A mean over the readings that bend, so that linear ones do not hide them. Far from the members it counts more."""
     distance = jnp.clip(innovation**2 / (2 + 2 * (s**2).sum(0)), 1, _FURTHEST)
     return jnp.log1p(distance * bends).sum() / jnp.maximum((bends > _STRAIGHT).sum(), 1).astype(bends.dtype)
+
+
+def with_pressure(analysis: Analysis, forecast: Forecast) -> Analysis:
+    """Scores are true to the bulk of the members, and a constant that narrows toward a bound ends in their tail."""
+    transition, bounds = forecast.transition, forecast.layout.bounds
+    if transition is None or bounds is None:
+        return analysis
+    before, after, change = (
+        weights.moments(each)[1]
+        for each in (forecast.members, analysis.members, forecast.members - transition.previous)
+    )
+    pressed = (change**2 < _SLOW * before**2) & near_bounds(analysis.members, bounds)
+    narrowing = jnp.where(pressed, jnp.minimum(jnp.log(before / after), _MOST_NARROWING), 0)
+    strain, pressure = strain_of(analysis), divide(narrowing.sum(), pressed.astype(before.dtype).sum())
+    return dataclasses.replace(analysis, _strain=strain._replace(bend=strain.bend + _PER_NARROWING * pressure))
 
 
 def sampling_strain(

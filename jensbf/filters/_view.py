@@ -5,13 +5,15 @@ Each reading becomes the Gaussian one with the same effect (Anderson's quantile-
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.kernels.compute import divide
+from .._base.kernels.compute import centre, divide
 from .._base.kernels.draws import stream_key
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence, is_separable
@@ -19,8 +21,11 @@ from .._problem.noise import Noise
 from .._problem.observations import GaussianObservation
 from .._problem.pointwise import AbstractPointwiseObservation
 from ..kalman._marginals import Marginals, is_skewed
+from ..kalman._propagation import Cavity, Others, propagated
 from ..kalman._sites import Site, fitted_to_ties, site
+from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
+from ._local_sums import other_readings
 
 _MOST_PAIRS, _BELOW_THE_WORST = 128, 10.0
 # A parabola's variance over a Gaussian, against its mean squared miss halfway between two draws.
@@ -35,19 +40,36 @@ def marginals_of(predicted: Predicted, used: Bool[Array, "obs"]) -> Marginals:
     return Marginals.of(predicted, jnp.stack(signs).astype(predicted.dtype), used)
 
 
-def site_of(evidence: Evidence, predicted: Predicted, readings: Marginals, wanted: Array, power: Any = 1.0) -> Site:
-    """The forecast is taken to be Gaussian, unless it has scores or is clearly not."""
-    shaped, mean, std = (readings.used | is_skewed(predicted))[None], readings.mean[None], readings.std[None]
+def site_of(
+    evidence: Evidence,
+    predicted: Predicted,
+    readings: Marginals,
+    wanted: Array,
+    power: Any = 1.0,
+    cavity: Cavity | None = None,
+) -> Site:
+    """The forecast is taken to be Gaussian, unless it has scores or is clearly not. A `cavity` takes its place."""
+    used, shaped = readings.used[None], (readings.used | is_skewed(predicted))[None]
+    cavity = cavity or Cavity(jnp.zeros_like(readings.mean), jnp.ones_like(readings.mean))
+    unit = divide(readings.scores(predicted).std(0, ddof=1), readings.std)
+    mean, std, shift, width = (each[None] for each in (readings.mean, readings.std, *cavity))
 
     def terms(normals: Array) -> tuple[Array, Array]:
-        values = jnp.where(shaped, readings.at(normals), mean + std * normals)
-        plain = jnp.where(shaped, divide(values - mean, std), normals)
-        matched = jnp.where(readings.used[None], readings.shared_at(normals), plain)
-        return power * evidence.log_densities(values), jnp.stack([matched, plain])
+        normals = jnp.where(used, unit[None] * shift + width * normals, normals)
+        quantiles = readings.at(normals)
+        plain = jnp.where(shaped, divide(quantiles - mean, std), normals)
+        values = jnp.where(used, quantiles, mean + std * (shift + width * plain))
+        return power * evidence.log_densities(values), jnp.stack(
+            [jnp.where(used, readings.shared_at(normals), plain), plain]
+        )
 
-    y = evidence.y[None]
-    guess = jnp.where(shaped, readings.normals_of(y), divide(y - mean, std))[0]
-    return site(terms, wanted & evidence.observed & (readings.std > 0), guess)
+    plain = (divide(evidence.y[None] - mean, std) - shift) / width
+    normals = readings.normals_of(jnp.where(used, evidence.y[None], mean + std * plain))
+    guess = jnp.where(used, (normals - unit[None] * shift) / width, jnp.where(shaped, normals, plain))[0]
+    # Among tied members the scores have no spread, where a linear update takes them to have some.
+    least_spread = jnp.where(readings.has_ties, 0.8 * (unit * cavity.width) ** 2, 0)
+    found = site(terms, wanted & evidence.observed & (readings.std > 0), guess, least_spread)
+    return fitted_to_ties(found, readings, unit, cavity)
 
 
 class Sited(Evidence):
@@ -73,6 +95,7 @@ class Sited(Evidence):
         state: Marginals | None = None,
         power: Any = 1.0,
         bent: Array | None = None,
+        others: Callable[[Predicted], Others] | None = None,
     ):
         for field in dataclasses.fields(Evidence):
             setattr(self, field.name, getattr(given, field.name))
@@ -82,19 +105,23 @@ class Sited(Evidence):
             return
         gaussian = isinstance(given.observation, GaussianObservation)
         self.replaced = replaced = given.observed & (readings.used | (not gaussian))
-        found, scores = site_of(given, predicted, readings, replaced, power), readings.scores(predicted)
-        mean, spread = scores.mean(0), scores.std(0, ddof=1)
-        found, unit = (
-            fitted_to_ties(found, readings, divide(spread, readings.std)),
-            jnp.where(readings.std > 0, spread, 1),
-        )
+        mean, anomalies = centre(readings.scores(predicted))
+        spread, level = anomalies.std(0, ddof=1), given.std if gaussian else jnp.ones_like(mean)
+        unit = jnp.where(readings.std > 0, spread, 1)
+
+        def fit(cavity: Cavity) -> tuple[Array, Array, Array]:
+            found = site_of(given, predicted, readings, replaced, power, cavity)
+            precision = jnp.where(replaced, found.precision / cavity.width**2, power * (unit / level) ** 2 + 1e-12)
+            value = jnp.where(replaced, cavity.mean + cavity.width * found.innovation, (given.y - mean) / unit)
+            return precision, value, found.log_evidence
+
+        columns = given.mask(anomalies / (math.sqrt(len(predicted) - 1) * unit)[None])
+        found = propagated(fit, others and others(jnp.where(readings.std[None] > 0, columns, 0)), mean)
         # Rounding must not pass for an innovation.
         noise = jnp.maximum(unit * jnp.sqrt(power / found.precision), jnp.finfo(unit.dtype).eps * jnp.abs(mean))
-        self.y = jnp.where(replaced, mean + unit * found.innovation, given.y)
-        self._noise = Noise(jnp.where(replaced, noise, given.std if gaussian else 1))  # type: ignore[arg-type]
-        total = jnp.hypot(spread, noise)
-        as_gaussian = -0.5 * (((self.y - mean) / total) ** 2 + math.log(2 * math.pi)) - jnp.log(total)
-        self._correction = jnp.where(replaced, found.log_evidence - as_gaussian, 0).sum()
+        self.y = jnp.where(replaced, mean + unit * found.value, given.y)
+        self._noise = Noise(jnp.where(replaced, noise, level))  # type: ignore[arg-type]
+        self._correction = jnp.where(replaced, found.log_ratio + jnp.log(unit), 0).sum()
         self.observation = given.observation if gaussian else GaussianObservation(given.observation.h, std=1.0)
 
     def _unscored(self, predicted: Predicted) -> Predicted:
@@ -146,6 +173,14 @@ def _curved_shares(
     return by_scores, plain
 
 
+def others_for(filter: AbstractFilter) -> Callable[[Predicted], Others] | None:
+    """A filter that adds its own noise and has no `Localization` may be local in a way that is not known here."""
+    localization = getattr(filter, "localization", None)
+    if isinstance(localization, Localization):
+        return functools.partial(other_readings, localization)
+    return None if filter._blurs else functools.partial(other_readings, None)  # noqa: SLF001
+
+
 class View(NamedTuple):
     """What a filter is to update. `members` are the forecast's own values."""
 
@@ -155,7 +190,7 @@ class View(NamedTuple):
     state: Marginals | None
 
     @classmethod
-    def of(cls, forecast: Forecast, evidence: Evidence, power: Any = 1.0) -> "View":
+    def of(cls, filter: AbstractFilter, forecast: Forecast, evidence: Evidence, power: Any = 1.0) -> "View":
         """For a `power` of the likelihood, that power of the Gaussian has its effect."""
         members, predicted, bounds = forecast.members, forecast.predicted, forecast.layout.bounds
         if bounds is None and not isinstance(evidence.observation, AbstractPointwiseObservation):
@@ -172,7 +207,9 @@ class View(NamedTuple):
             "members": members if state is None else state.scores(members),
             "predicted": predicted if readings is None else readings.scores(predicted),  # type: ignore[arg-type]
         }
-        sited = Sited(evidence, members if predicted is None else predicted, readings, state, power, bent)
+        sited = Sited(
+            evidence, members if predicted is None else predicted, readings, state, power, bent, others_for(filter)
+        )
         return cls(dataclasses.replace(forecast, **scores), sited, members, state)
 
     @property
@@ -192,7 +229,7 @@ class View(NamedTuple):
 def updated(filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
     """A filter that only weighs its members needs no view."""
     direct = filter.resamples or filter.weighted or filter._makes_views  # noqa: SLF001
-    return filter.update(forecast, evidence, key) if direct else View.of(forecast, evidence).update(filter, key)
+    return filter.update(forecast, evidence, key) if direct else View.of(filter, forecast, evidence).update(filter, key)
 
 
 def as_gaussian(evidence: Evidence, predicted: Predicted) -> Evidence:

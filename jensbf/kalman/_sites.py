@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.kernels.compute import any_in_batch, divide, where_needed
 from ._marginals import Marginals
+from ._propagation import Cavity
 
 _NODES = np.linspace(-6.5, 6.5, 53)
 _SPACING = float(_NODES[1] - _NODES[0])
@@ -79,12 +80,16 @@ def _zoomed(terms: Callable, nodes: Points, wanted: Array, guess: Array) -> tupl
 
 
 def site(
-    terms: Callable[[Points], tuple[Points, Array]], wanted: Bool[Array, "obs"], guess: Float[Array, "obs"]
+    terms: Callable[[Points], tuple[Points, Array]],
+    wanted: Bool[Array, "obs"],
+    guess: Float[Array, "obs"],
+    least_spread: Float[Array, "obs"],
 ) -> Site:
     """`terms` gives the log-likelihood at normal values, and there the quantity to match and the prediction.
 
     A likelihood that is sharp or far out gets a second set of nodes. If the first misses it altogether, it is
-    sought at `guess`. Each set takes the part of the integral where its own Gaussian is the larger.
+    sought at `guess`. Each set takes the part of the integral where its own Gaussian is the larger. What the
+    quantity's variance lacks of `least_spread` counts as variance that the reading cannot see.
     """
     nodes = jnp.asarray(_NODES, guess.dtype)[:, None] + jnp.zeros_like(guess)[None]
     first, second = _zoomed(terms, nodes, wanted, guess)
@@ -99,6 +104,8 @@ def site(
     )
     (mean, _), (variance, left) = _moments(jnp.concatenate([first.values, second.values], 1), logs)
     (before, spread), total = _moments(first.values[0], -0.5 * nodes**2), jax.nn.logsumexp(logs, 0)
+    unseen = jnp.maximum(least_spread - spread, 0)
+    spread, variance = spread + unseen, variance + unseen
     known = jnp.isfinite(total) & (spread > 0)
     shift = jnp.where(known, divide(mean - before, jnp.sqrt(spread)), 0)
     precision = jnp.where(known, jnp.minimum(spread / variance - 1, _MOST_PRECISION), 0)
@@ -109,17 +116,18 @@ def site(
     return Site(precision, shift * (1 + 1 / precision), total + math.log(_SPACING), flat, left)
 
 
-def fitted_to_ties(found: Site, readings: Marginals, unit: Float[Array, "obs"]) -> Site:
+def fitted_to_ties(found: Site, readings: Marginals, unit: Float[Array, "obs"], cavity: Cavity) -> Site:
     """With the precision that leaves the right variance of values, which the scores' does not where many are tied.
 
     `unit` is the scores' spread as normal values.
     """
     wanted, shift = readings.has_ties & (found.precision > _SHARP), found.shift
+    centre = unit * (cavity.mean + cavity.width * shift)
     nodes = jnp.asarray(_NODES[12:-12], shift.dtype)[:, None] + jnp.zeros_like(shift)[None]
 
     def halved(_: Array, carry: tuple) -> tuple:
         log_width, step = carry
-        values = readings.at((unit * shift)[None] + jnp.exp(log_width)[None] * nodes)
+        values = readings.at(centre[None] + (cavity.width * jnp.exp(log_width))[None] * nodes)
         too_wide = _moments(divide(values - readings.mean[None], readings.std[None]), -0.5 * nodes**2)[1] > found.left
         return log_width + jnp.where(too_wide, -step, step), step / 2
 

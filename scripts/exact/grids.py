@@ -46,16 +46,18 @@ def _of_state(grid: np.ndarray, shares: np.ndarray, atoms: np.ndarray) -> Law:
     return _law(shares, grid, 0, cdf)._replace(peak=(shares * atoms).max(-1))
 
 
-def by_grid(grid, prior, kernel, reading, ys, atoms=False) -> Exact:
+def by_grid(grid, prior, kernel, reading, ys, atoms=False, one_chain=False) -> Exact:
     """`kernel` has a row for each start, `reading` is y's law at each point, and `ys` has a column for each chain.
 
-    A `prior` with two axes is that of one pair of coordinates, and the rest then refer to its flattened points.
+    Or all the columns read `one_chain`. A `prior` with two axes is that of one pair of coordinates, and the rest
+    then refer to its flattened points.
     """
     ys = np.reshape(ys, (len(ys), -1))
     density = getattr(reading, "pmf", None) or reading.pdf
     shares, present, log_likelihood = prior.ravel() / prior.sum(), [], 0.0
     for y in np.pad(ys, ((0, AHEAD), (0, 0)), constant_values=np.nan)[..., None]:
-        shares = shares @ kernel * np.where(np.isnan(y), 1, density(y))
+        terms = np.where(np.isnan(y), 1, density(y))
+        shares = shares @ kernel * (terms.prod(0, keepdims=True) if one_chain else terms)
         log_likelihood += np.log(shares.sum(1)).sum()
         present.append(shares := shares / shares.sum(1, keepdims=True))
     present, future = np.split(np.array(present), [len(ys)])

@@ -166,7 +166,7 @@ class LookBack(AbstractFilter):
         return now[:-2], transition, memory | found | {"started": jnp.array(True)}
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-        given, view = evidence, View.of(forecast, evidence)
+        given, view = evidence, View.of(self, forecast, evidence)
         evidence = view.for_values
         s, innovation = kalman.whitened(view.forecast.predicted, evidence)
         variance, bend = (s**2).sum(0), _bend(forecast, evidence).sum()
@@ -236,7 +236,7 @@ class LookBack(AbstractFilter):
         def view_of(members: Array, predicted: Array | None = None) -> View:
             members = members if bounds is None else forecast.layout.within(members)
             predicted = evidence.predict(members) if predicted is None else predicted
-            return View.of(dataclasses.replace(forecast, members=members, predicted=predicted), evidence, power)
+            return View.of(self, dataclasses.replace(forecast, members=members, predicted=predicted), evidence, power)
 
         def measured(view: View) -> tuple[Array, Array]:
             return kalman.whitened(view.forecast.predicted, view.evidence)
