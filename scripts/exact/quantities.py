@@ -28,7 +28,13 @@ def _cut(grid: np.ndarray, mean, std) -> np.ndarray:
 
 
 def _amounts(
-    rng: np.random.Generator, observation, reading: Callable, filters: Filters | None = None, cells=1, top=np.inf
+    rng: np.random.Generator,
+    observation,
+    reading: Callable,
+    filters: Filters | None = None,
+    cells=1,
+    top=np.inf,
+    sensors=1,
 ) -> Case:
     """Amounts that revert to a level, with noise that is cut at 0. Some are often empty, and some never are."""
     memory, level, spread = rng.uniform(0.6, 0.95), rng.uniform(0, 1) * min(top, 3), between(rng, 0.3, 1)
@@ -40,13 +46,13 @@ def _amounts(
     def step(x: np.ndarray) -> np.ndarray:
         return np.clip(level + memory * (x - level) + noise * rng.normal(size=cells), 0, top)
 
-    ys = _path(rng, members(rng, 1)[0], step, reading, 40)
+    ys = _path(rng, members(rng, 1)[0], step, lambda x: reading(x.repeat(sensors)), 40)
     kernel = _cut(grid, level + memory * (grid[:, None] - level), noise)
     prior, atoms = _cut(grid, level, spread), (grid == 0) | (grid == top)
     held = jnp.array([level, memory])
     dynamics = jb.GaussianDynamics(lambda x: held[0] + held[1] * (x - held[0]), std=noise)
     model = jb.Model(dynamics, observation, bounds=(0, top))
-    exact = by_grid(grid, prior, kernel, reading(grid), ys, atoms)
+    exact = by_grid(grid, prior, kernel, reading(grid), ys, atoms, sensors > 1)
     return Case(model, ys, members, exact, filters or unlocalized(300, 2000))
 
 
@@ -103,6 +109,13 @@ def pointwise(rng: np.random.Generator) -> Case:
         lambda chance, key: jb.models.binomial(key, held, chance),
     )
     return _amounts(rng, observation, lambda x: stats.binom(tests, (x + 0.05) / (x + 1.5)))
+
+
+def traps(rng: np.random.Generator) -> Case:
+    """Eight counts of one amount in each cycle."""
+    h, mean = _rate(rng)
+    observation = jb.PoissonObservation(lambda x: h(x).repeat(8) / 4)
+    return _amounts(rng, observation, lambda x: stats.poisson(mean(x) / 4), sensors=8)
 
 
 def two_stores(rng: np.random.Generator) -> Case:
@@ -193,6 +206,7 @@ FAMILIES = [
     relative,
     censored,
     pointwise,
+    traps,
     two_stores,
     counted_field,
     town,

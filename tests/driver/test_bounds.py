@@ -92,3 +92,12 @@ def test_bad_bounds_and_a_start_outside_them_are_named(key, rng):
     members["cover"][7, 1] = -0.25
     with pytest.raises(ValueError, match=r"before cycle 0, member 7 has x\['cover'\]\[1\] = -0.25"):
         jb.assimilate(jb.ETKF(), MODEL, [[0, 0]], members, key=key)
+
+
+@pytest.mark.slow
+def test_a_constant_that_is_pressed_against_its_bound_is_doubted(key, rng):
+    model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(identity, std=0.3), bounds=(0, 1))
+    noise, members = 0.3 * rng.normal(size=300), rng.random(200)
+    assert jb.assimilate(jb.ETKF(), model, 0.5 + noise, members, key=key).status.trusted
+    with pytest.warns(jb.ReliabilityWarning, match="pressed against"):
+        jb.assimilate(jb.ETKF(), model, noise, members, key=key)

@@ -84,6 +84,8 @@ def test_impossible_data_has_no_likelihood(key, rng):
 @pytest.mark.parametrize("garbage", [False, True])
 def test_a_swallowed_error_still_leaves_nan_and_a_failed_status(garbage, key, monkeypatch):
     monkeypatch.setattr("jensbf._base.status._raise_on_host", lambda status: np.full(np.shape(status.code), garbage))
+    # Its compiled form has the true callback.
+    monkeypatch.setattr("jensbf._base.status._raised", jb._base.status._raised.__wrapped__)
     model = jb.Model(jb.GaussianDynamics(jnp.log, std=0), WALK.observation)
     result = jax.jit(lambda x: jb.assimilate(jb.EnKF(), model, [None] * 3, x, key=key))(jnp.array([0.5, 0.6]))
     assert np.isnan(result.mean[1:]).all() and (result.status.stage, result.status.cycle) == ("forecast", 1)

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from oracles import identity
 from quantities import towns
@@ -38,13 +39,11 @@ def test_each_block_has_its_own_weights_and_keeps_its_members_whole(key, rng):
 
 
 @pytest.mark.slow
-def test_blocks_that_are_tightly_coupled_are_doubted(key, rng):
+def test_blocks_that_are_tightly_coupled_are_doubted(key):
     shared = jb.Dynamics(lambda x, key: jnp.full(4, jax.random.normal(key)))
     model = jb.Model(shared, jb.GaussianObservation(identity, std=1))
     with pytest.warns(jb.ReliabilityWarning, match="join those blocks"):
-        jb.assimilate(
-            jb.BlockParticleFilter(), model, np.tile(rng.normal(size=(30, 1)), 4), np.zeros((500, 4)), key=key
-        )
+        jb.assimilate(jb.BlockParticleFilter(), model, np.full((2, 4), 1.5), np.zeros((500, 4)), key=key)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +51,7 @@ def test_blocks_that_are_tightly_coupled_are_doubted(key, rng):
     [
         ((), jb.Likelihood(lambda y, x: -((y - x) ** 2).sum()), "per_component=True"),
         ((), jb.GaussianObservation(identity, cov=np.eye(3) + 1), "independent per component"),
+        ((pd.Series(list("xyz"), list("cba")),), jb.GaussianObservation(identity, std=1), "not matched by label"),
         (([0, 1],), jb.GaussianObservation(identity, std=1), "expected 2 entries on its first axis"),
         (([0, 1, 1], [0, 1, 2]), jb.GaussianObservation(identity, std=1), "would move nothing"),
     ],

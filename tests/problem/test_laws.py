@@ -197,3 +197,34 @@ def test_a_level_that_is_meant_for_the_state_points_to_the_laws(key):
     model = jb.Model(STILL, jb.GaussianObservation(identity, std=lambda x: 0.1 * x))
     with pytest.raises((TypeError, ValueError), match="relative="):
         jb.assimilate(jb.ETKF(), model, [1.0], np.arange(9.0), key=key)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param("local", marks=pytest.mark.slow), pytest.param("global", marks=pytest.mark.long)]
+)
+def test_readings_that_say_the_same_do_not_count_again(name, key, rng):
+    places = np.arange(40)
+    sensors = places.repeat(4) if name == "local" else np.zeros(4, int)
+    filter = jb.LETKF(jb.Localization(places, sensors, 0.2)) if name == "local" else jb.ETKF()
+    start = rng.permuted(np.tile(stats.norm.ppf((np.arange(60) + 0.5) / 60), (40, 1)), axis=1).T
+    model = jb.Model(STILL, jb.GaussianObservation(lambda x: x[sensors], std=0.3, limits=(0, None)))
+    result = jb.assimilate(filter, model, np.zeros((1, len(sensors))), start, key=key)
+    grid = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    weights, mean, std = stats.norm.cdf(-grid / 0.3) ** 4, 0, 1
+    assert abs(result.mean[0, 0] - np.average(grid, weights=weights)) < 0.08
+    # One reading at a time, with a Gaussian after each.
+    for _ in range(4):
+        values = mean + std * grid
+        mean = np.average(values, weights=stats.norm.cdf(-values / 0.3))
+        std = np.average((values - mean) ** 2, weights=stats.norm.cdf(-values / 0.3)) ** 0.5
+    assert 0.97 < result.std[0, 0] / std < 1.25
+    assert abs(result.log_likelihood[0] * 4 / len(sensors) - np.log(weights.mean())) < 0.2
+
+
+def test_a_limit_may_change_and_may_have_been_stored_in_32_bits(key):
+    with jax.enable_x64():
+        observation = jb.GaussianObservation(lambda x, limit: x, std=0.5, limits=(lambda limit: limit, 3.3))
+        model = jb.Model(jb.GaussianDynamics(lambda x, limit: x, std=0), observation)
+        ys, limits = np.float32([0.3, 0.7, 3.3]), np.array([0.3, 0.7, 0.1])
+        result = jb.assimilate(jb.ParticleFilter(), model, ys, np.ones(2), key=key, inputs=limits)
+    np.testing.assert_allclose(result.log_likelihood, stats.norm.logcdf([-1.4, -0.6, -4.6]), rtol=1e-5)
