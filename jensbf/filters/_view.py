@@ -106,7 +106,8 @@ class Sited(Evidence):
         gaussian = isinstance(given.observation, GaussianObservation)
         self.replaced = replaced = given.observed & (readings.used | (not gaussian))
         mean, anomalies = centre(readings.scores(predicted))
-        spread, level = anomalies.std(0, ddof=1), given.std if gaussian else jnp.ones_like(mean)
+        spread = anomalies.std(0, ddof=1)
+        level = given.std if gaussian and given.std is not None else jnp.ones_like(mean)
         unit = jnp.where(readings.std > 0, spread, 1)
 
         def fit(cavity: Cavity) -> tuple[Array, Array, Array]:
@@ -120,7 +121,7 @@ class Sited(Evidence):
         # Rounding must not pass for an innovation.
         noise = jnp.maximum(unit * jnp.sqrt(power / found.precision), jnp.finfo(unit.dtype).eps * jnp.abs(mean))
         self.y = jnp.where(replaced, mean + unit * found.value, given.y)
-        self._noise = Noise(jnp.where(replaced, noise, level))  # type: ignore[arg-type]
+        self._noise = Noise(jnp.where(replaced, noise, level))
         self._correction = jnp.where(replaced, found.log_ratio + jnp.log(unit), 0).sum()
         self.observation = given.observation if gaussian else GaussianObservation(given.observation.h, std=1.0)
 

@@ -61,3 +61,18 @@ def test_what_has_no_blocks_is_refused(labels, observation, message, key):
         jb.assimilate(
             jb.BlockParticleFilter(*labels), jb.Model(STILL, observation), np.ones((1, 3)), np.eye(3), key=key
         )
+
+
+@pytest.mark.long
+def test_infer_finds_what_the_towns_share(key, rng):
+    ys, draws = 0.7 + 2**0.5 * rng.normal(size=(6, 12)), rng.normal(size=300)
+
+    def build(level, key):
+        dynamics = jb.Dynamics(lambda x, key: level + jax.random.normal(key, (12,)))
+        return jb.Model(dynamics, jb.GaussianObservation(identity, std=1)), np.zeros((300, 12))
+
+    found = jb.infer(jb.BlockParticleFilter(), build, ys, draws, log_prior=lambda level: -(level**2) / 2, key=key).draws
+    precision = 1 + ys.size / 2
+    assert abs(found.mean() - ys.sum() / 2 / precision) < 0.06 and found.std() == pytest.approx(
+        precision**-0.5, rel=0.25
+    )

@@ -51,7 +51,7 @@ FILTERS = {
     "HybridBridge, localized": jb.HybridBridge(NEAR),
     "LookBack": jb.LookBack(jb.LETKF(NEAR)),
     "LocalParticleFilter": jb.LocalParticleFilter(NEAR),
-    "LocalEnSBF": jb.LocalEnSBF(),
+    "LocalEnSBF": jb.LocalEnSBF(bridge_radius=1),
     "EnSF": jb.EnSF(),
     "IEnSF": jb.IEnSF(NEAR),
 }
@@ -228,3 +228,20 @@ def test_a_limit_may_change_and_may_have_been_stored_in_32_bits(key):
         ys, limits = np.float32([0.3, 0.7, 3.3]), np.array([0.3, 0.7, 0.1])
         result = jb.assimilate(jb.ParticleFilter(), model, ys, np.ones(2), key=key, inputs=limits)
     np.testing.assert_allclose(result.log_likelihood, stats.norm.logcdf([-1.4, -0.6, -4.6]), rtol=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
+def test_devices_and_vmap_change_no_answer(key, rng):
+    places = np.arange(24)
+    filter = jb.LETKF(jb.Localization(places, places, 2, period=24))
+    dynamics = jb.GaussianDynamics(lambda x: 0.5 + 0.4 * (x + jnp.roll(x, 1)), std=0.3)
+    model = jb.Model(dynamics, LAWS["negative binomial"][0], bounds=(0.01, None))
+    series, start = rng.poisson([[[1]], [[5]]], (2, 3, 24)).astype(float), members(20, 24)
+
+    def run(ys, mesh=None):
+        return jb.assimilate(filter, model, ys, start, key=key, mesh=mesh, throw=False).mean
+
+    np.testing.assert_allclose(
+        [jax.vmap(run)(series)[0], run(series[0], jax.devices())], [run(series[0])] * 2, atol=0.02
+    )
