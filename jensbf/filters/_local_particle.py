@@ -28,6 +28,8 @@ from ._view import Sited, marginals_of, others_for
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
+# Fewer members show too little of a skewed law to gain by it.
+_SHOW_A_SHAPE = 50
 
 
 class LocalParticleFilter(AbstractFilter):
@@ -109,7 +111,7 @@ class LocalParticleFilter(AbstractFilter):
             readings = marginals_of(predicted, skewed)
             return of(readings.scores(predicted), Sited(evidence, predicted, readings, others=others_for(self)))
 
-        if isinstance(evidence, Sited) or not is_separable(evidence.observation):
+        if isinstance(evidence, Sited) or not is_separable(evidence.observation) or len(predicted) < _SHOW_A_SHAPE:
             return of(predicted, evidence)
         skewed = is_skewed(predicted)
         return where_needed(skewed.any(), by_scores, of(predicted, evidence))

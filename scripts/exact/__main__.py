@@ -4,7 +4,8 @@ python scripts/exact [NAME ...]
 """
 
 import argparse
-import time
+import functools
+import timeit
 import warnings
 from importlib.metadata import PackageNotFoundError
 
@@ -111,18 +112,23 @@ def lost() -> None:
 
 
 def towns() -> None:
-    for count, problems in ((30, 10), (100, 2), (1000, 2)):
+    for count, problems in ((30, 10), (100, 3), (1000, 3)):
         rows = []
         for index in range(problems):
             case = quantities.towns(rng := generator(index), count)
-            ensemble, start = case.members(rng, MEMBERS), time.perf_counter()
-            result = run(jb.BlockParticleFilter(), case.model, case.ys, ensemble, index)
+            call = functools.partial(
+                run, jb.BlockParticleFilter(), case.model, case.ys, case.members(rng, MEMBERS), index
+            )
+            result = call()
             miss = float(result.log_likelihood.sum()) - case.judge.log_likelihood
-            rows.append([miss, result.status.trusted, (time.perf_counter() - start) / len(case.ys)])
-        misses, trusted, seconds = np.array(rows, float).T
+            rows.append([miss, result.status.trusted, result.ess.min()])
+        seconds = min(timeit.repeat(lambda call=call: call().mean.block_until_ready(), number=1, repeat=3)) / len(
+            case.ys
+        )
+        misses, trusted, ess = np.array(rows, float).T
         print(
             f"{count} towns: the log-likelihood is off by {misses.round(1)}, trusted {trusted.sum():.0f},",
-            f"{1000 * seconds[1]:.1f} ms a cycle on the second problem",
+            f"least ess {ess.min():.1f}, {1000 * seconds:.1f} ms a cycle",
         )
 
 
