@@ -11,7 +11,7 @@ from .._base.kernels.draws import stream_key
 from .._problem.evidence import Evidence
 from .._problem.pointwise import Law
 from ..filters import Forecast
-from ..filters._view import marginals_of, site_of
+from ..filters._sited import marginals_of, site_of
 
 _DRAWS = 128
 

@@ -10,7 +10,7 @@ from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation
 from ..kalman._moments import is_exactly_linear
 from ._base import Forecast
-from ._view import Sited
+from ._sited import Sited
 
 _PROBED_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.2, 2, 128
 _NEARER, _MOST_MOVES = 0.7, 12

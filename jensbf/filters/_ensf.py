@@ -19,8 +19,8 @@ from .._problem.problem import Problem
 from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence
+from ._sited import Sited
 from ._stray import rough_strain
-from ._view import Sited
 
 
 class EnSF(AbstractFilter):

@@ -16,7 +16,7 @@ from .._problem.observations import GaussianObservation, Observation
 from ..bridge._frame import frame_of
 from ..kalman._algebra import squared_distance
 from ._base import Forecast
-from ._view import Sited
+from ._sited import Sited
 
 # Minus the logarithm of a chance: 6 is four standard deviations of a single observation.
 _FORECAST_SURPRISE, _BEST_MEMBER_SURPRISE = 6.0, 4.0

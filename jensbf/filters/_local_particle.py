@@ -22,9 +22,9 @@ from ..localization import Localization
 from ._base import AbstractFilter, Analysis, Forecast
 from ._local_sums import log_evidence, tapered_sums, without_globals
 from ._particle import jitter_setting
+from ._sited import Sited, marginals_of, others_for
 from ._strain import sampling_strain
 from ._stray import local_stray_strain, nearest_in
-from ._view import Sited, marginals_of, others_for
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01

@@ -14,7 +14,7 @@ from .._base.kernels.draws import normal, stream_key
 from .._base.tracing.user_functions import call_for_array, call_for_state
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
-from ._view import as_gaussian
+from ._sited import as_gaussian
 
 _SECANT_MEMBERS = 8
 Proposed = tuple[Float[Array, "members state"], Float[Array, "members"]]

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .. import kalman, weights
 from .._base.doubts import Strain
-from .._base.kernels.compute import any_of_each, centre, divide, where_needed
+from .._base.kernels.compute import any_of_each, centre, divide, standardise, where_needed
 from .._problem.evidence import Evidence
 from ..kalman._algebra import freedom
 from ..kalman._marginals import near_bounds
@@ -52,8 +52,7 @@ def kalman_strain(
 
 
 def _skewness(members: Float[Array, "members state"]) -> Float[Array, "state"]:
-    anomalies = centre(members)[1]
-    return (divide(anomalies, jnp.sqrt((anomalies**2).mean(0, keepdims=True))) ** 3).mean(0)
+    return (standardise(centre(members)[1], 0) ** 3).mean(0)
 
 
 def bend_strain(

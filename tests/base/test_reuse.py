@@ -112,6 +112,11 @@ def test_an_edited_vmap_rule_takes_effect():
         np.testing.assert_array_equal(jb.forecast(jb.GaussianDynamics(step, std=0), np.ones(2), key=KEY), factor)
 
 
+def test_the_librarys_own_vmap_rules_need_no_trace_of_the_whole_cycle():
+    draw = jb._base.tracing.traced.trace(lambda _, n: jb.models.binomial(KEY, n, 0.5), (), np.ones(2))
+    assert not any("vmap" in name for name in draw.program.rules)
+
+
 def test_a_vmapped_cell_with_a_library_rule_compiles_once(compilations):
     def cell():
         dynamics = jb.GaussianDynamics(lambda x: jax.nn.relu(x), std=0)

@@ -33,6 +33,10 @@ def divide(numerator: Array, denominator: Array) -> Array:
     return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
 
 
+def standardise(anomalies: Array, axis: int) -> Array:
+    return divide(anomalies, jnp.sqrt((anomalies**2).mean(axis, keepdims=True)))
+
+
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
     """Horner's rule, highest power first. It fuses with its neighbours, where `jnp.polyval` is a loop."""
     value = jnp.full_like(x, coefficients[0])

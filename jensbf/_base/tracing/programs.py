@@ -57,6 +57,12 @@ def _walk(program: Any, seen: set[int], arrays: list) -> Iterator:
             arrays.extend([atom.val] if np.shape(atom.val) else [])
 
 
+def _has_own_rule(equation: Any) -> bool:
+    """The library's rules never change. If JAX stores a rule otherwise one day, it passes for the user's."""
+    rule = equation.params.get("rule")
+    return str(getattr(getattr(rule, "rule", rule), "__module__", "")).startswith("jensbf.")
+
+
 def _operands(jaxpr: Any) -> list:
     return [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
 
@@ -91,7 +97,7 @@ class Program:
         split, equations = len(jaxpr.constvars), list(_walk(jaxpr, set(), self.arrays))
         self.evaluate = lambda *values: jax.core.eval_jaxpr(jaxpr, values[:split], *values[split:])
         self.jitted = jax.jit(self.evaluate, keep_unused=True)
-        names = {equation.primitive.name for equation in equations}
+        names = {equation.primitive.name for equation in equations if not _has_own_rule(equation)}
         self.rules = {name for name in names if name.startswith(("custom_", "stop_gradient"))}
         values = [
             (each, jax.tree.leaves(each.params, is_leaf=lambda node: hasattr(node, "_fields"))) for each in equations

@@ -8,14 +8,10 @@ from jaxtyping import Array, Float
 
 from ... import weights
 from ..._base.kernels import linalg
-from ..._base.kernels.compute import divide, matmul, where_needed
+from ..._base.kernels.compute import divide, matmul, standardise, where_needed
 from ...bridge._static import reweighting_move
 from ...kalman._anomalies import basis
 from . import _constants as c
-
-
-def standardise(anomalies: Array, axis: int) -> Array:
-    return divide(anomalies, jnp.sqrt((anomalies**2).mean(axis, keepdims=True)))
 
 
 def _tempered(log_weights: Float[Array, "batch members"], size: Array) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
 from ..._base.data import checks
-from ..._base.kernels.compute import centre, divide, where_needed
+from ..._base.kernels.compute import centre, divide, standardise, where_needed
 from ..._base.memory import require as require_memory
 from ..._base.ranges import Range, checked
 from ..._problem.evidence import Evidence
@@ -24,7 +24,7 @@ from .._local_sums import log_evidence, tapered_sums
 from .._strain import bend_strain, sampling_strain
 from . import _constants as c
 from . import _inflation, _sites, _split
-from ._bridge_step import bridge_all, bridge_each, sinkhorn_iterations, standardise
+from ._bridge_step import bridge_all, bridge_each, sinkhorn_iterations
 
 
 class _Survey(NamedTuple):

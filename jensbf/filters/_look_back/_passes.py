@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ... import kalman
-from ..._base.kernels.compute import centre, divide, matmul
+from ..._base.kernels.compute import centre, divide, matmul, standardise
 from ...localization import Localization
-from .._hybrid._bridge_step import standardise
 from . import _constants as c
 
 
