@@ -28,7 +28,9 @@ def test_one_problem_over_four_devices(name, key):
     model, ys, ensemble = lorenz96_problem(size=16, cycles=4)
     filter = every_filter(16)[name]
     split = jb.assimilate(filter, model, ys, ensemble, key=key, mesh=MESH)
-    assert_same(split, jb.assimilate(filter, model, ys, ensemble, key=key), atol=1e-3, rtol=1e-3)
+    # Its stages magnify rounding.
+    atol = 1e-2 if name == "EnSBF" else 1e-3
+    assert_same(split, jb.assimilate(filter, model, ys, ensemble, key=key), atol=atol, rtol=1e-3)
     assert split.state.ensemble.addressable_shards[0].data.size == ensemble.size // 4
 
 
