@@ -37,3 +37,15 @@ def unlocalized(members: int, particles: int) -> Filters:
         "LookBack": (jb.LookBack(jb.HybridBridge()), members),
         "EnSF": (jb.EnSF(), members),
     }
+
+
+def localized(near: jb.Localization, members: int) -> Filters:
+    filters = {
+        "LETKF": jb.LETKF(near),
+        "HybridBridge": jb.HybridBridge(near),
+        "LookBack": jb.LookBack(jb.LETKF(near)),
+        "LocalParticleFilter": jb.LocalParticleFilter(near),
+        "LocalEnSBF": jb.LocalEnSBF(),
+        "IEnSF": jb.IEnSF(near, iterations=0),
+    }
+    return {name: (each, members) for name, each in filters.items()}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import quantities
 import twins
-from cases import Case, Filters, between, unlocalized
+from cases import Case, Filters, between, localized, unlocalized
 from grids import by_grid
 from judging import AHEAD, Exact, Law, Twin
 from linear_problems import Linear, random_linear
@@ -126,16 +126,8 @@ def _ring(rng: np.random.Generator, cells: int, cycles: int) -> Linear:
 def field(rng: np.random.Generator) -> Case:
     """A ring of 60 cells, with 50 members."""
     near = jb.Localization(np.arange(60), np.arange(60), 3, period=60)
-    filters = {
-        "LETKF": jb.LETKF(near),
-        "HybridBridge": jb.HybridBridge(near),
-        "LookBack": jb.LookBack(jb.LETKF(near)),
-        "LocalParticleFilter": jb.LocalParticleFilter(near),
-        "LocalEnSBF": jb.LocalEnSBF(),
-        "IEnSF": jb.IEnSF(near, iterations=0),
-    }
     problem = _ring(rng, 60, 40).observed(rng, 0.3)
-    return _linear_case(problem, {name: (each, 50) for name, each in filters.items()}, sums=_neighbourly_sums(60))
+    return _linear_case(problem, localized(near, 50), sums=_neighbourly_sums(60))
 
 
 def forced_field(rng: np.random.Generator) -> Case:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cases import Case, Filters, between, unlocalized
+from cases import Case, Filters, between, localized, unlocalized
 from grids import Censored, by_grid
 from scipy import stats
 
@@ -152,15 +152,7 @@ def two_stores(rng: np.random.Generator) -> Case:
 def counted_field(rng: np.random.Generator) -> Case:
     """Twelve independent amounts with Poisson counts, for the filters with a localization."""
     near = jb.Localization(np.arange(12), np.arange(12), 0.75, period=12)
-    filters = {
-        "LETKF": jb.LETKF(near),
-        "HybridBridge": jb.HybridBridge(near),
-        "LookBack": jb.LookBack(jb.LETKF(near)),
-        "LocalParticleFilter": jb.LocalParticleFilter(near),
-        "LocalEnSBF": jb.LocalEnSBF(),
-        "IEnSF": jb.IEnSF(near, iterations=0),
-    }
-    return poisson(rng, {name: (each, 100) for name, each in filters.items()} | _blocks(), 12)
+    return poisson(rng, localized(near, 100) | _blocks(), 12)
 
 
 def _blocks() -> Filters:
