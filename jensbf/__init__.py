@@ -6,6 +6,8 @@ from typing import Any as _Any
 from . import benchmarks, bridge, datasets, filters, kalman, localization, metrics, models, weights
 from ._base.status import DivergenceError, Status
 from ._base.warnings import ReliabilityWarning
+from ._calibration.calibrate import calibrate
+from ._calibration.result import Calibration
 from ._driver.assimilate import analyze, assimilate
 from ._driver.estimates import Estimate, Prediction, Smoothed
 from ._driver.predict import predict
@@ -32,10 +34,13 @@ from ._streaming.stream import stream
 from ._studies.experiment import Experiment
 from ._studies.infer import infer
 from ._studies.innovations import InnovationCheck, check_innovations
+from ._studies.maximum import Maximum, Profile, maximum_likelihood
 from ._studies.posterior import Posterior
 from ._studies.scores import Score, Scores
 from ._studies.sweep import sweep
 from ._studies.tune import Fit, tune
+from ._studies.verification.skill import Skill
+from ._studies.verification.verify import verify
 from .filters import (
     ETKF,
     LETKF,
@@ -63,6 +68,7 @@ __all__ = [
     "AbstractAdditiveObservation",
     "AbstractFilter",
     "Analysis",
+    "Calibration",
     "CheckpointError",
     "DivergenceError",
     "Dynamics",
@@ -89,15 +95,18 @@ __all__ = [
     "LocalParticleFilter",
     "Localization",
     "LookBack",
+    "Maximum",
     "Model",
     "ParticleFilter",
     "Posterior",
     "Prediction",
+    "Profile",
     "Proposal",
     "ReliabilityWarning",
     "Result",
     "Score",
     "Scores",
+    "Skill",
     "Smoothed",
     "Snapshot",
     "State",
@@ -107,6 +116,7 @@ __all__ = [
     "assimilate",
     "benchmarks",
     "bridge",
+    "calibrate",
     "check_innovations",
     "datasets",
     "external",
@@ -115,6 +125,7 @@ __all__ = [
     "infer",
     "kalman",
     "localization",
+    "maximum_likelihood",
     "metrics",
     "models",
     "predict",
@@ -123,6 +134,7 @@ __all__ = [
     "stream",
     "sweep",
     "tune",
+    "verify",
     "weights",
 ]
 

@@ -178,9 +178,9 @@ def depleted(start: PyTree, end: PyTree) -> Any:
 
 
 @_doubt(
-    "Few ancestors are left at cycle {at} and maybe earlier, so the smoothed spread is too narrow there (see `.ess`). "
-    "Use a shorter `lag=`, more members, or dynamics with a density: noise in every coordinate, or "
-    "`Dynamics(sample, log_prob=...)`."
+    "Few ancestors are left at cycle {at} and maybe earlier, so the smoothed spread is too narrow there (see `.ess`), "
+    "or the `paths` repeat each other. Use a shorter `lag=`, more members, or dynamics with a density: noise in every "
+    "coordinate, or `Dynamics(sample, log_prob=...)`."
 )
 def thinned(ess: Float[Array, "cycles"], members: Array) -> Bool[Array, "cycles"]:
     return ess < jnp.minimum(20, members / 10)
@@ -199,6 +199,24 @@ def overshot(smoothed: PyTree, filtered: PyTree, spread: PyTree) -> Bool[Array, 
 
 
 @_doubt(
+    "In most cycles, the paths of {name} take more varied steps than the model does, so their peaks, dates and totals "
+    "may be far off. The filter's own noise, such as `jitter=` or a fixed `diffusion`, or a smoother with too few "
+    "members has cut the ties between cycles. Use more members, or ETKF, ParticleFilter or the default EnSBF."
+)
+def jagged(
+    earlier: Float[Array, "paths state"],
+    later: Float[Array, "paths state"],
+    stride: Float[Array, "state"],
+    distinct: int,
+    cycles: Float[Array, ""],
+) -> Bool[Array, "state"]:
+    """A cycle's vote. On average, data can only narrow a step, whose spread in the forecast is `stride`."""
+    chance = float(2 + np.sqrt(2 * np.log(len(stride)))) * 1.25 / jnp.sqrt(distinct * cycles)
+    unseen = 0.03 * later.std(0) + 16 * float(jnp.finfo(later.dtype).eps) * jnp.abs(later).max(0)
+    return (later - earlier).std(0) > 1.15 * jnp.exp(chance) * jnp.hypot(stride, unseen)
+
+
+@_doubt(
     "The outermost of `quantiles=` needs at least {at} members. With fewer it stops at the last member, so the band is "
     "too narrow. Use more members, or levels nearer 0.5."
 )
@@ -211,6 +229,17 @@ def truncated(levels: Float[Array, "levels"] | None, members: int) -> Any:
     # The levels 0 and 1 ask for the last members themselves.
     needed = xp.round(0.8 / xp.maximum(xp.where(tails > 0, tails, 1).min(), 1e-9) - 1)
     return xp.where(needed > members, needed, -1).astype(np.int32)
+
+
+@_doubt(
+    "By cycle {at}, leaving out the members whose simulator failed had moved the ensemble's mean or spread by more "
+    "than its own sampling error. So the answer is biased away from where the simulator fails, which is right only if "
+    "those states are impossible. Mend the simulator, give the Model `bounds=`, or use more members."
+)
+def culled(drift: Float[Array, "2 state"], members: int) -> Bool[Array, ""]:
+    """`drift` is the mean's in spreads, and that of the spread's logarithm. The worst of many is far off by chance."""
+    chance = float((1 + np.sqrt(2 * np.log(drift.shape[1]))) / np.sqrt(members))
+    return (jnp.abs(drift[0]) > max(0.3, chance)).any() | (jnp.abs(drift[1]) > max(0.2, 0.7 * chance)).any()
 
 
 def _numpy_for(tree: PyTree) -> Any:

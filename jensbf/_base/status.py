@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Int
 
 from .data.checks import is_traced
 from .doubts import MESSAGES, History
+from .failures import Failures, Ledger, decoded
 from .kernels.callbacks import on_host
 from .kernels.compute import where_needed
 from .layout import Layout
@@ -47,6 +48,7 @@ class Cause(enum.IntFlag):
     OVERFLOW = enum.auto()
     UNPLACED = enum.auto()
     READING = enum.auto()
+    WIDTH = enum.auto()
 
 
 _CAUSES = {
@@ -59,6 +61,8 @@ _CAUSES = {
     Cause.READING: "No member could give component {coordinate} of y. Check it against the noise law's range.",
     Cause.OVERFLOW: "A coordinate has more moving sensors in reach than its neighbour list holds. Raise the "
     "Localization's `max_neighbours=`.",
+    Cause.WIDTH: "The Localization's `half_width` is not positive, or exceeds the width that its neighbour lists were "
+    "built for, or has other proportions. Build it with a larger `max_half_width=`.",
     Cause.UNPLACED: "A value was observed whose position in `obs_coords` is NaN, or not on the globe.",
     Cause.NO_DENSITY: "The model noise is zero in some direction, so it has no density, which a Proposal needs.",
 }
@@ -99,7 +103,7 @@ class Status(eqx.Module):
         collapsed: the first cycle whose weights rested on a few members, or that the members could not follow, or -1.
         coarse: the first cycle in which the dtype could not resolve the noise, or -1.
         depleted: a flat coordinate that is left with a handful of distinct values, or -1.
-        thinned: from `smooth`, the last cycle whose estimate rests on a few ancestors, or -1.
+        thinned: the last cycle whose smoothed estimate or paths rest on a few ancestors, or -1.
         lost: the cycle by which the observations had long been too far from the forecasts, or -1.
         wide: the cycle by which they had long been far nearer than the spread says, or -1.
         truncated: the members that the outermost of `quantiles=` needs, if there are fewer, or -1.
@@ -107,6 +111,8 @@ class Status(eqx.Module):
         curved: the cycle by which h had been too curved for a Kalman update, or -1.
         strayed: the cycle by which an approximate update had shown that it is not Bayes's, or -1.
         overshot: from `smooth`, the last of many cycles whose means lie far from the filter's, or -1.
+        culled: the cycle by which replacing a simulator's failed members had biased the ensemble, or -1.
+        jagged: from `smooth`, a flat coordinate whose paths take more varied steps than the model does, or -1.
     """
 
     cycle: Int[Array, "*batch"]
@@ -125,6 +131,13 @@ class Status(eqx.Module):
     curved: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     strayed: Int[Array, "*batch"] = eqx.field(default_factory=_none)
     overshot: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    culled: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    # A simulator's failures: those that were replaced, and those that ended the run.
+    _replaced: Failures | None = eqx.field(default=None, repr=False)
+    _crash: Failures | None = eqx.field(default=None, repr=False)
+    jagged: Int[Array, "*batch"] = eqx.field(default_factory=_none)
+    # Doubts that arose outside any one run, in words.
+    _notes: tuple[str, ...] = eqx.field(static=True, default=(), repr=False)
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
@@ -133,7 +146,13 @@ class Status(eqx.Module):
     @property
     def trusted(self) -> Bool[Array, "*batch"]:
         """Whether the run succeeded with nothing to warn of."""
-        return functools.reduce(operator.and_, (field < 0 for field in self._doubts().values()), self.ok)
+        clear = self.ok & (not self._notes)
+        return functools.reduce(operator.and_, (field < 0 for field in self._doubts().values()), clear)
+
+    @property
+    def replaced(self) -> Int[Array, "*batch"]:
+        """How many members have been replaced since time 0, because their simulator failed."""
+        return jnp.zeros_like(self.code) if self._replaced is None else self._replaced.count
 
     @property
     def stage(self) -> str | np.ndarray:
@@ -143,11 +162,14 @@ class Status(eqx.Module):
 
     @property
     def message(self) -> str:
-        """The cause and the remedy, for the first run that failed."""
+        """The cause and the remedy, for the first run that failed. It also tells of members that were replaced."""
         failures = np.flatnonzero(self.code)
         if not len(failures):
-            return "ok"
-        first = jax.tree.map(lambda leaf: np.broadcast_to(leaf, np.shape(self.code)).flat[failures[0]], self)
+            return f"ok{self._replacements()}"
+        if self._crash is not None and (crash := self._crash.in_run(failures[0])).count:
+            return _crash_message(crash)
+        plain = dataclasses.replace(self, _replaced=None, _crash=None) if self._replaced or self._crash else self
+        first = jax.tree.map(lambda leaf: np.broadcast_to(leaf, np.shape(self.code)).flat[failures[0]], plain)
         stage, details = STAGES[first.code], first._details
         causes = [
             text.format(coordinate=details.coordinate) for cause, text in _CAUSES.items() if details.causes & cause
@@ -182,18 +204,29 @@ class Status(eqx.Module):
         fields["coarse"] = np.where((lost >= 0) & (lost < coarse), -1, coarse)
         found = {name: next((int(at) for at in np.ravel(field) if at >= 0), None) for name, field in fields.items()}
         return [
-            MESSAGES[name].format(at=at, name=self._name(at) if name == "depleted" else None, dtype=dtype)
+            MESSAGES[name].format(at=at, name=self._name(at) if name in ("depleted", "jagged") else None, dtype=dtype)
             for name, at in found.items()
             if at is not None
-        ]
+        ] + list(self._notes)
 
     @numbers_or_shapes
     def __repr__(self) -> str:
         if np.ndim(self.code):
             return f"{np.sum(self.ok)} of {np.size(self.code)} runs finished, and {np.sum(self.trusted)} are trusted"
         doubts = [f"{name} {int(at)}" for name, at in self._doubts().items() if at >= 0]
+        doubts += ["see its warnings"] * bool(self._notes)
         failure = [] if self.ok else [f"failed at cycle {int(self.cycle)} in the {self.stage} stage"]
-        return "ok and trusted" if self.trusted else f"NOT trusted ({', '.join(failure + doubts)})"
+        verdict = "ok and trusted" if self.trusted else f"NOT trusted ({', '.join(failure + doubts)})"
+        return verdict + self._replacements()
+
+    def _replacements(self) -> str:
+        if self._replaced is None or not len(runs := np.flatnonzero(self._replaced.count)):
+            return ""
+        first = self._replaced.in_run(runs[0])
+        return (
+            f"; {first.count} failed {'member was' if first.count == 1 else 'members were'} replaced, first member "
+            f"{first.member} at cycle {first.cycle}: {decoded(first.text)}"
+        )
 
     def _doubts(self) -> dict[str, Any]:
         # A status that an earlier release pickled lacks the newer fields.
@@ -201,6 +234,20 @@ class Status(eqx.Module):
 
     def _name(self, coordinate: Any) -> str:
         return f"coordinate {coordinate}" if self._layout is None else self._layout.describe(int(coordinate))
+
+
+def _crash_message(crash: Failures) -> str:
+    many = f" Too many members failed to go on: {crash.count}." if crash.count > 1 else ""
+    return (
+        f"The simulator failed at cycle {crash.cycle}, in the forecast stage.{many} It was first member "
+        f'{crash.member}: {decoded(crash.text)}\nWith `on_failure="replace"`, `external` redraws members that fail, '
+        "while at least half succeed. With `throw=False` you get this status and the cycles before it."
+    )
+
+
+def with_failures(status: Status, ledger: Ledger | None, crash: Failures | None) -> Status:
+    known: dict[str, Any] = {} if ledger is None else {"_replaced": ledger.replaced, "culled": ledger.culled}
+    return dataclasses.replace(status, _crash=crash, **known)
 
 
 def first_failure(finite: list[Array]) -> Int[Array, ""]:

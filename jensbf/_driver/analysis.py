@@ -25,6 +25,7 @@ from ..filters import AbstractFilter, Analysis, Forecast, Step
 from ..filters._base import strain_of
 from ..filters._strain import with_pressure
 from ..filters._view import updated
+from ..filters._width import before_cycle, width_diagnostics
 from . import sensors
 from .innovation import Innovation, innovation_of, reported, shares_of
 from .state import State
@@ -82,8 +83,10 @@ class Analyzer(eqx.Module):
         )
         innovation = innovation_of(forecast, evidence, key)
         observed, lost, unsound, coarse = _screened(forecast, evidence, innovation)
-        filter, misplaced = sensors.located(self.filter, inputs, evidence.observed)
+        filter, misplaced = sensors.located(before_cycle(self.filter, state.memory), inputs, evidence.observed)
         analysis = self._update_if(observed, filter, forecast, evidence, key)
+        diagnostics = analysis.diagnostics | width_diagnostics(self.filter, analysis.memory)
+        analysis = dataclasses.replace(analysis, diagnostics=diagnostics)
 
         stages = [~lost, ~unsound & (misplaced == 0) & _is_possible(analysis, evidence), _is_finite(analysis)]
         member = None

@@ -14,7 +14,7 @@ from .._base.data import checks
 from .._base.data.inputs import check_narrowing, prepare_inputs
 from .._base.kernels.devices import entry_point, place
 from .._base.kernels.draws import stream_key
-from .._base.status import Details, Status, report, with_history
+from .._base.status import Details, with_failures, with_history
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast, template
 from .._problem.binding import inputs_read
@@ -22,15 +22,32 @@ from .._problem.bounds import bounds_setting
 from .._problem.evidence import Evidence
 from .._problem.model import Model, check_observation
 from .._problem.observations import Observation
+from .._problem.watching import simulator_of
 from ..filters import AbstractFilter, Proposal
+from ..filters._width import warn_if_capped
 from . import diagnosis, loop, sensors
 from .analysis import Analyzer
 from .cycle import Progress, lone_status
+from .halting import report_run
 from .prepare import Setup, prepare_analysis, prepare_run
 from .result import Result
 from .series import read_one
+from .simulators import Vigil, ledger_for, refuse_to_replace
 from .start import read_start
 from .state import State, labelled
+
+
+def watching(setup: Setup) -> Setup:
+    """The same run, set to learn of its simulator's failures, if it has one and the filter runs it once a cycle."""
+    dynamics, analyzer, state = setup.cycle.dynamics, setup.cycle.analyzer, setup.progress.state
+    if simulator_of(dynamics) is None:
+        return setup
+    if analyzer.filter._runs_the_model:
+        refuse_to_replace(dynamics, "LookBack, global leaves and a filter with its own `advance` run the model again")
+        return setup
+    state = dataclasses.replace(state, _ledger=ledger_for(dynamics, state._ledger, analyzer.layout))
+    vigil = Vigil.start(setup.problem.members, analyzer.layout)
+    return setup._replace(progress=dataclasses.replace(setup.progress, state=state, vigil=vigil))
 
 
 def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> dict[str, Any]:
@@ -41,13 +58,16 @@ def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> d
         row = jax.tree.map(lambda leaf: jnp.asarray(leaf)[status.cycle - first_cycle], data)
         cycle, (y, inputs) = cast((setup.cycle, row), layout.dtype)
         forecast, transition, *_ = cycle.forecast(state, inputs)
+        moved = members = forecast.ensemble
+        if progress.vigil is not None:
+            moved, members = progress.vigil.as_run(transition)
         evidence = Evidence(cycle.analyzer.observation, y, inputs, layout)
         own_proposal = isinstance(getattr(cycle.analyzer.filter, "proposal", None), Proposal)
         stages = [
-            diagnosis.of_forecast(transition, forecast.ensemble),
+            diagnosis.of_forecast(transition, moved),
             diagnosis.of_observation(
                 evidence,
-                forecast.ensemble,
+                members,
                 progress.impossible,
                 sensors.located(cycle.analyzer.filter, inputs, evidence.observed)[1],
             ),
@@ -56,13 +76,15 @@ def ending(setup: Setup, progress: Progress, data: tuple, first_cycle: Any) -> d
             ),
             diagnosis.of_constraint(progress.member, layout.dtype),
         ]
-        return diagnosis.by_stage(status.code, stages, inputs, len(forecast.ensemble))
+        return diagnosis.by_stage(status.code, stages, inputs, len(members))
 
     filter, history, levels = setup.cycle.analyzer.filter, state._history, setup.cycle.levels
+    warn_if_capped(filter, state.memory)
     if filter.resamples:
         history = history.including(depleted=doubts.depleted(setup.progress.state.ensemble, state.ensemble))
     truncated = doubts.truncated(levels, getattr(filter, "samples", None) or setup.problem.members)
     judged = dataclasses.replace(with_history(status, history), truncated=truncated)
+    judged = with_failures(judged, state._ledger, getattr(progress.vigil, "crash", None))
     judged = diagnosis.explain(judged, find, layout, data[1])
     state = labelled(dataclasses.replace(state, _history=history), setup.start, setup.labels)
     labels = setup.labels.lasting.having(time=setup.labels.time)
@@ -116,22 +138,24 @@ def assimilate(
         quantiles=quantiles,
         save=save,
     )
+    setup = watching(setup)
     step = loop.sealed(setup.cycle, setup.progress, template(setup.data, 1))
     result = result_of(setup, *loop.run(step, setup.progress, setup.data, setup.problem.mesh))
-    return report(result.status, result, throw)
+    return report_run(result.status, result, throw)
 
 
 class _Once(eqx.Module):
     analyzer: Analyzer
 
-    def __call__(self, state: State, key: PRNGKeyArray, y: Array, inputs: tuple) -> tuple[PyTree, Status, Array, Any]:
+    def __call__(self, state: State, key: PRNGKeyArray, y: Array, inputs: tuple) -> tuple:
         layout = self.analyzer.layout
         analyzer, inputs = cast((self.analyzer, inputs), layout.dtype)
         state = dataclasses.replace(state, ensemble=layout.flatten(state.ensemble))
         analysis, _, verdict = analyzer(state, y, inputs, stream_key(key, b"once"))
         members = jnp.where(verdict.code == 0, analysis.members, jnp.nan)
         status = lone_status(state.cycle, verdict)
-        return layout.unflatten(members), status, jnp.isneginf(analysis.log_likelihood), verdict.member
+        memory = analysis.memory if "at_cap" in analysis.diagnostics else None
+        return layout.unflatten(members), status, jnp.isneginf(analysis.log_likelihood), verdict.member, memory
 
 
 @entry_point
@@ -165,7 +189,7 @@ def analyze(
     layout = analyzer.layout
     check_narrowing(inputs, inputs_read(analyzer, inputs), layout.dtype, series=False)
     call = (loop.sealed(_Once(analyzer), state, key, y, inputs), state, key, y, inputs)
-    posterior, status, impossible, member = run_step(
+    posterior, status, impossible, member, memory = run_step(
         *(call if problem.mesh is None else place(call, problem.mesh, None))
     )
 
@@ -182,4 +206,5 @@ def analyze(
         return diagnosis.by_stage(status.code, stages, extra, len(members))
 
     status = diagnosis.explain(status, find, layout, inputs)
-    return report(status, posterior if throw else (posterior, status), throw)
+    warn_if_capped(analyzer.filter, memory)
+    return report_run(status, posterior if throw else (posterior, status), throw)

@@ -23,7 +23,7 @@ from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..kalman import _backward
 from ..kalman._marginals import Marginals
-from ..localization import Localization
+from ..localization._predictors import Predictors
 from .cycle import Cycle, Record
 
 Belief = tuple[Float[Array, "members state"], Any]
@@ -40,7 +40,7 @@ class Regression(eqx.Module):
     `blurred` says that the filter adds noise of its own, which no earlier member caused.
     """
 
-    nearby: Localization | None
+    nearby: Predictors | None
     blurred: bool = eqx.field(static=True)
 
     def start(self, members: Array, log_weights: Array | None) -> Belief:
@@ -65,7 +65,10 @@ class Regression(eqx.Module):
             def local(target: Array, nearby: Array, taper: Array) -> Array:
                 return jnp.sqrt(taper) * _backward.gain_each(jnp.sqrt(taper)[..., None] * nearby, target, least)
 
-            gain = self.nearby.map(local, targets.T, unit.T), _global_gain(self.nearby, unit, targets)
+            gain = (
+                self.nearby.map(local, targets.T, unit.T, record.half_width),
+                _global_gain(self.nearby, unit, targets),
+            )
         return {
             "previous": given,
             "maps": maps and (*maps, record.cycle),
@@ -78,7 +81,8 @@ class Regression(eqx.Module):
     def _apply(self, gain: Any, unit: Array) -> Array:
         if self.nearby is None:
             return matmul(matmul(unit, gain[0]), gain[1])
-        fitted = self.nearby.map(lambda own, nearby, _: matmul(own[:, None], nearby)[:, 0], gain[0], unit.T).T
+        # The taper is a part of the gain, so any width will do.
+        fitted = self.nearby.map(lambda own, near, _: matmul(own[:, None], near)[:, 0], gain[0], unit.T, jnp.ones(())).T
         return fitted if gain[1] is None else fitted.at[:, self.nearby.global_coordinates].set(matmul(unit, gain[1]))
 
     def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:
@@ -92,7 +96,7 @@ class Regression(eqx.Module):
         return (members, None), jnp.asarray(len(members), members.dtype)
 
 
-def _global_gain(nearby: Localization, unit: Array, targets: Array) -> Float[Array, "state globals"] | None:
+def _global_gain(nearby: Predictors, unit: Array, targets: Array) -> Float[Array, "state globals"] | None:
     """Global leaves are regressed on their next values, and on the whole field's answer to each."""
     columns = nearby.global_coordinates
     if not len(columns):

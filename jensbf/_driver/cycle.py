@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base.doubts import History
+from .._base.failures import Ledger
 from .._base.kernels.compute import stored
 from .._base.kernels.draws import fold_in, split, stream_key
 from .._base.status import Status, success, with_history
@@ -21,23 +22,31 @@ from .._problem.dynamics import Transition
 from .._problem.noise import Noise
 from ..filters import Analysis, Step
 from .analysis import Analyzer, Verdict
+from .halting import blank, unless_stopped
 from .result import Snapshot
+from .simulators import Attempt, Vigil, attempt, refuse_to_replace
 from .state import State
 
 
 class Progress(eqx.Module):
-    """What a loop carries. Its doubts are in `state`, and `member` is the one that a constraint made non-finite."""
+    """What a loop carries. Its doubts are in `state`, and `member` is the one that a constraint made non-finite.
+
+    It has a `vigil` if the dynamics' simulator is watched. `cycle` is the state's, but counts on after a failure. So it
+    is one number under `vmap`, and runs that share a key draw their random numbers once.
+    """
 
     state: State
     status: Status
     impossible: Array
     member: Array
+    cycle: Array
+    vigil: Vigil | None = None
 
 
 class Record(eqx.Module):
     """What a smoother needs of one cycle, as flat arrays. `ancestors` index `origins`.
 
-    `displacement` is what `constrain` added to the analysis.
+    `displacement` is what `constrain` added to the analysis, and `half_width` the one that the filter found.
     """
 
     previous: Float[Array, "members state"]
@@ -50,14 +59,20 @@ class Record(eqx.Module):
     origins: Float[Array, "members state"]
     cycle: Int[Array, ""]
     displacement: Float[Array, "members state"] | None
+    half_width: Array | None
 
 
 def equal_log_weights(size: int, dtype: Any) -> Float[Array, "size"]:
     return jnp.full(size, -math.log(size), dtype)
 
 
-def blank(leaf: Array) -> Array:
-    return jnp.full_like(leaf, jnp.nan if jnp.issubdtype(leaf.dtype, jnp.inexact) else 0)
+class _Taken(Step):
+    """A step whose transition has been made."""
+
+    made: Transition
+
+    def transition(self, members: Float[Array, "members state"], inputs: tuple) -> Transition:
+        return self.made
 
 
 def advance_status(status: Status, cycle: Array, code: Array) -> Status:
@@ -89,21 +104,35 @@ class Cycle(eqx.Module):
     def __call__(self, progress: Progress, data: tuple) -> tuple[Progress, dict]:
         return self.recorded(progress, data)[:2]
 
-    def forecast(self, state: State, inputs: tuple) -> tuple[State, Transition, Step, PRNGKeyArray]:
-        """The flat forecast, the transition that made it, the model, and the key for the analysis."""
-        analyzer = self.analyzer
+    def _opening(self, state: State) -> tuple[Array, Array | None, PRNGKeyArray]:
+        """The flat members, whether they move, and the keys for the forecast and the analysis."""
         # Tied to the cycle, the key's arithmetic is not hoisted out of the loop as a kernel for each word.
         key, cycle = jax.lax.optimization_barrier((stream_key(self.key, b"filt"), state.cycle))
-        forecast_key, analysis_key = split(fold_in(key, cycle))
-        members = analyzer.split(analyzer.layout.flatten(state.ensemble))
-        step = Step(
-            inputs,
-            state.cycle > 0 if self.observed_at_start else None,
-            self.dynamics,
-            analyzer.constrain,
-            analyzer.layout,
-        )
-        members, transition, memory = analyzer.filter.advance(step, members, state.memory, forecast_key)
+        keys = split(fold_in(key, cycle))
+        members = self.analyzer.split(self.analyzer.layout.flatten(state.ensemble))
+        return members, state.cycle > 0 if self.observed_at_start else None, keys
+
+    def _attempt(self, progress: Progress, inputs: tuple) -> Attempt | None:
+        if progress.vigil is None:
+            refuse_to_replace(self.dynamics, "`smooth` follows each member back through time")
+            return None
+        state, analyzer = progress.state, self.analyzer
+        members, moving, keys = self._opening(state)
+        return attempt(
+            self.dynamics, members, inputs, analyzer.layout, keys[0], state.cycle, moving=moving,
+            active=progress.status.ok, log_weights=state.log_weights, copies=analyzer.filter.resamples,
+        )  # fmt: skip
+
+    def forecast(
+        self, state: State, inputs: tuple, tried: Attempt | None = None
+    ) -> tuple[State, Transition, Step, PRNGKeyArray]:
+        """The flat forecast, the transition that made it, the model, and the key for the analysis."""
+        analyzer, (members, moving, (forecast_key, analysis_key)) = self.analyzer, self._opening(state)
+        parts = (inputs, moving, self.dynamics, analyzer.constrain, analyzer.layout)
+        step = taken = Step(*parts)
+        if tried is not None:
+            state, taken = dataclasses.replace(state, log_weights=tried.log_weights), _Taken(*parts, tried.transition)
+        members, transition, memory = analyzer.filter.advance(taken, members, state.memory, forecast_key)
         return (
             dataclasses.replace(state, ensemble=stored(analyzer.layout.within(members)), memory=memory),
             transition,
@@ -112,25 +141,43 @@ class Cycle(eqx.Module):
         )
 
     def recorded(self, progress: Progress, data: tuple) -> tuple[Progress, dict, Record]:
+        progress, outputs, record = unless_stopped(self, self._recorded, progress, data)
+        log_likelihood = jnp.where(progress.impossible, -jnp.inf, outputs["log_likelihood"])
+        return progress, outputs | {"log_likelihood": log_likelihood}, record
+
+    def _recorded(self, progress: Progress, data: tuple) -> tuple[Progress, dict, Record]:
         self, (y, inputs) = cast((self, data), self.analyzer.layout.dtype)
-        y = jnp.where(progress.status.ok, y, jnp.nan)  # A failed run skips its remaining analyses.
-        forecast, transition, step, key = self.forecast(progress.state, inputs)
+        tried = self._attempt(progress, inputs)
+        going = progress.status.ok if tried is None else progress.status.ok & ~tried.lost
+        y = jnp.where(going, y, jnp.nan)  # A failed run skips its remaining analyses.
+        forecast, transition, step, key = self.forecast(
+            dataclasses.replace(progress.state, cycle=progress.cycle), inputs, tried
+        )
         analysis, innovation, verdict = self.analyzer(forecast, y, inputs, key, transition, step)
         size = len(forecast.ensemble)
         if len(analysis.members) < size:
             raise ValueError(f"Got {len(analysis.members)} posterior samples, expected at least the {size} members.")
-        progress = self._advanced(progress, analysis, verdict, size)
-        outputs = _unless_failed(self._summaries(forecast, analysis, inputs) | innovation, progress)
+        outputs, ledger = self._summaries(forecast, analysis, inputs) | innovation, progress.state._ledger
+        if tried is not None:
+            verdict = dataclasses.replace(verdict, code=tried.code(verdict.code))
+            progress = dataclasses.replace(progress, vigil=tried.noted(progress.vigil, forecast.ensemble))
+        if tried is not None and tried.replaced is not None:
+            ledger = tried.entered(ledger, forecast.ensemble, analysis.members, analysis.log_weights)
+            outputs["diagnostics"] = outputs["diagnostics"] | {"replaced": tried.replaced}
+        progress = self._advanced(progress, analysis, verdict, size, ledger)
+        outputs = jax.tree.map(lambda leaf: jnp.where(progress.status.ok, leaf, blank(leaf)), outputs)
         return progress, outputs, _record(forecast, transition, analysis)
 
-    def _advanced(self, progress: Progress, analysis: Analysis, verdict: Verdict, size: int) -> Progress:
+    def _advanced(
+        self, progress: Progress, analysis: Analysis, verdict: Verdict, size: int, ledger: Ledger | None
+    ) -> Progress:
         """After a failure the state stays the last good one."""
         state, layout, log_weights = progress.state, self.analyzer.layout, analysis.log_weights
         if log_weights is None and state.log_weights is not None:
             log_weights = equal_log_weights(size, layout.dtype)
         members = layout.unflatten(self.analyzer.split(analysis.members[:size]))
         history = state._history.after(state.cycle, verdict.signs)
-        advanced = State(members, log_weights, analysis.memory, state.cycle + 1, history, state._carried)
+        advanced = State(members, log_weights, analysis.memory, state.cycle + 1, history, state._carried, ledger)
         status = advance_status(progress.status, state.cycle, verdict.code)
         return Progress(
             jax.tree.map(lambda new, old: jnp.where(status.ok, new, old), advanced, state),
@@ -139,6 +186,8 @@ class Cycle(eqx.Module):
             progress.member
             if verdict.member is None
             else jnp.where(progress.status.ok, verdict.member, progress.member),
+            progress.cycle + 1,
+            progress.vigil,
         )
 
     def _summaries(self, forecast: State, analysis: Analysis, inputs: tuple) -> dict:
@@ -166,11 +215,6 @@ class Cycle(eqx.Module):
         return {name: getattr(snapshot, name) for name in self.saved_names} or None
 
 
-def _unless_failed(outputs: dict, progress: Progress) -> dict:
-    outputs = jax.tree.map(lambda leaf: jnp.where(progress.status.ok, leaf, blank(leaf)), outputs)
-    return outputs | {"log_likelihood": jnp.where(progress.impossible, -jnp.inf, outputs["log_likelihood"])}
-
-
 def _record(forecast: State, transition: Transition, analysis: Analysis) -> Record:
     size = len(forecast.ensemble)
     return Record(
@@ -184,4 +228,5 @@ def _record(forecast: State, transition: Transition, analysis: Analysis) -> Reco
         forecast.ensemble if analysis._origins is None else analysis._origins,
         forecast.cycle,
         None if analysis._unconstrained is None else (analysis.members - analysis._unconstrained)[:size],
+        analysis.diagnostics.get("half_width"),
     )

@@ -88,7 +88,7 @@ def by_stage(code: Array, stages: list[Details], inputs: tuple, members: int) ->
         return details
     blamed = jnp.stack(holes).any() & ((details.failed <= 0) | (details.failed == members))
     # Padding puts NaN in the inputs on purpose, so a finding about the sensors comes first.
-    blamed &= details.causes & int(Cause.OVERFLOW | Cause.UNPLACED) == 0
+    blamed &= details.causes & int(Cause.OVERFLOW | Cause.UNPLACED | Cause.WIDTH) == 0
     return dataclasses.replace(details, input=jnp.where(blamed, jnp.stack(holes).argmax(), -1).astype(jnp.int32))
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree, Shaped
 
 from .. import weights
 from .._base.labels import Labels
@@ -22,7 +22,11 @@ def summarise(members: Array, log_weights: Array | None, levels: Array | None, l
 
 
 class Estimate(eqx.Module):
-    """A mean, a standard deviation and quantiles at `levels` for each cycle, on the leading axis."""
+    """A mean, a standard deviation and quantiles at `levels` for each cycle, on the leading axis.
+
+    Attributes:
+        paths: equally weighted joint draws of the whole series, if `paths=` asked for them.
+    """
 
     mean: PyTree[Float[Array, "cycles ..."]]
     std: PyTree[Float[Array, "cycles ..."]]
@@ -30,6 +34,7 @@ class Estimate(eqx.Module):
     levels: Float[Array, "levels"] | None
     status: Status
     _labels: Labels = eqx.field(static=True, repr=False)
+    paths: PyTree[Shaped[Array, "paths cycles ..."]] = eqx.field(default=None, kw_only=True)
 
     @property
     def time(self) -> Any:
@@ -56,10 +61,13 @@ class Smoothed(Estimate):
     Attributes:
         ess: the effective number of distinct members behind each cycle's estimate.
         filtered: the `Result` of the forward pass, whose `state` goes on into `predict` or `assimilate`.
+        observations: an `Estimate` of a new reading by each sensor, noise included, whether or not it reported. None
+            if the observation has no `sample` that JAX can trace, or is `external`.
     """
 
     ess: Float[Array, "cycles"]
     filtered: Result
+    observations: Estimate | None = eqx.field(default=None, kw_only=True)
 
 
 class Prediction(Estimate):

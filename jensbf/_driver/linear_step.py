@@ -3,10 +3,11 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.kernels import linalg
 from .._base.kernels.compute import centre, divide, matmul
+from .._base.kernels.draws import stored_normal
 from .._base.layout import Layout
 from ..bridge._frame import frame_of
 from ..filters._shaped import discrete, is_gaussian
@@ -35,7 +36,7 @@ def link(record: Record, layout: Layout, resampled: bool, localized: bool) -> di
     for _ in range(2):
         fitted = matmul(white.T, residual) / size
         residual, gain = residual - matmul(white, fitted), gain + fitted
-    applies = is_exactly_linear(record.previous, centres)
+    applies = straight = is_exactly_linear(record.previous, centres)
     if not resampled and not localized:
         shares = linalg.eigh(matmul(white[size:].T, white[size:]) / size)[0]
         applies |= (shares > _DAMPING_SHARE).astype(shares.dtype).sum() >= frame.rank
@@ -46,6 +47,7 @@ def link(record: Record, layout: Layout, resampled: bool, localized: bool) -> di
         applies &= (record.origins == record.forecast).all()
     return {
         "applies": applies,
+        "straight": straight,
         "mean": centre(record.forecast)[0],
         "to_white": frame.inverse,
         "gain": gain,
@@ -58,8 +60,30 @@ def back(
     link: dict, previous: Float[Array, "members state"], members: Float[Array, "members state"]
 ) -> Float[Array, "members state"]:
     (mean, before), (shift, later) = centre(previous), centre(members - link["mean"][None])
-    shift, later = (matmul(matmul(each, link["to_white"]), link["gain"]) for each in (shift[None], later))
+    shift, later = _carried(link, shift[None]), _carried(link, later)
     anomalies = with_covariance(link["unexplained"] + later, later, link["root"])
-    # Inflation would otherwise compound, going back, into more than the filter's own spread.
-    excess = jnp.maximum(divide((anomalies**2).sum(0), (before**2).sum(0)), 1)
-    return mean[None] + shift + anomalies / jnp.sqrt(excess)[None]
+    return mean[None] + shift + anomalies / _excess((anomalies**2).sum(0), before)
+
+
+def drawn_back(
+    link: dict,
+    previous: Float[Array, "members state"],
+    members: Float[Array, "members state"],
+    paths: Float[Array, "paths state"],
+    key: PRNGKeyArray,
+) -> Float[Array, "paths state"]:
+    """A draw of each path's past given its present, with the law that `back` gives the smoothed `members`."""
+    (mean, before), (shift, later), root = centre(previous), centre(members - link["mean"][None]), link["root"]
+    noise = matmul(stored_normal(key, (len(paths), len(root)), paths.dtype), root) / math.sqrt(len(previous) - 1)
+    anomalies = _carried(link, paths - link["mean"][None] - shift[None]) + noise
+    squares = (_carried(link, later) ** 2).sum(0) + (root**2).sum(0)
+    return mean[None] + _carried(link, shift[None]) + anomalies / _excess(squares, before)
+
+
+def _carried(link: dict, offsets: Float[Array, "rows state"]) -> Float[Array, "rows state"]:
+    return matmul(matmul(offsets, link["to_white"]), link["gain"])
+
+
+def _excess(squares: Float[Array, "state"], before: Float[Array, "members state"]) -> Float[Array, "1 state"]:
+    """Inflation would otherwise compound, going back, into more than the filter's own spread."""
+    return jnp.sqrt(jnp.maximum(divide(squares, (before**2).sum(0)), 1))[None]

@@ -12,10 +12,12 @@ from jaxtyping import Array, PyTree
 
 from .._base import memory
 from .._base.data.checks import is_key, is_traced, staging
+from .._base.interrupts import interruptible
 from .._base.kernels.devices import keep_split, place
 from .._base.tracing.cache import compiled, inlined, result_shapes
 from .._base.tracing.traced import programs_in, template, trace
 from .._problem.binding import has_user_code
+from .halting import awaited
 
 _BUFFER_BYTES, _BUFFER_ROWS = 2**24, 1024
 
@@ -98,21 +100,24 @@ def _fits_the_host(tree: PyTree) -> bool:
     return not any(is_key(leaf) or not getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree))
 
 
+@interruptible()
 def run(step: Callable, carry: PyTree, data: PyTree, mesh: Mesh | None = None) -> tuple[PyTree, dict]:
     """Like `lax.scan`, for a sealed step. Called directly and without a mesh, it returns NumPy outputs."""
     if mesh is not None:
         step, carry, data = place((step, carry, data), mesh, None)
     total, like = len(jax.tree.leaves(data)[0]), row_outputs(step, carry, data)
     require_room(like, total)
-    if mesh is not None or is_traced((step, carry, data)) or staging() or not _fits_the_host((data, like)):
+    if is_traced((step, carry, data)) or staging():
         return _scan(step, carry, data, mesh)
+    if mesh is not None or not _fits_the_host((data, like)):
+        return awaited(_scan, step, carry, data, mesh)
 
     capacity = int(np.clip(_BUFFER_BYTES // memory.size_of((like, template(data, 1))), 1, _BUFFER_ROWS))
     data = jax.tree.map(np.asarray, data)
     outputs = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape), leaf.dtype), like)
     for start in range(0, total, capacity):
         rows = min(capacity, total - start)
-        carry, filled = _fill(step, carry, _padded(data, start, rows, capacity), np.int32(rows))
+        carry, filled = awaited(_fill, step, carry, _padded(data, start, rows, capacity), np.int32(rows))
         for group, table in zip(_alike(outputs), map(np.asarray, filled), strict=True):
             for position, whole in enumerate(group):
                 whole[start : start + rows] = table[:rows, position]

@@ -11,7 +11,6 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from .. import weights
 from .._base import doubts
 from .._base.data import checks
 from .._base.data.inputs import first_dated, prepare_inputs
@@ -20,29 +19,26 @@ from .._base.labels import Axis, Labels, order_of
 from .._base.labels.axes import CYCLES, axis_from
 from .._base.labels.clock import Clock
 from .._base.labels.times import check_increasing
-from .._base.layout import Layout
-from .._base.status import report
-from .._base.tracing.user_functions import call_for_array, constrained, freeze
-from .._problem.angles import unwrap
+from .._base.status import Status
+from .._base.tracing.cache import compiled
+from .._base.tracing.user_functions import constrained, freeze
 from .._problem.binding import cycle_template
 from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Transition
-from .._problem.evidence import draw_observations, observation_noise, observation_period
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model
-from .._problem.observations import Likelihood
-from .._problem.pointwise import AbstractPointwiseObservation, Law
 from ..filters._exact_noise import with_exact_noise
 from . import loop
 from .estimates import Estimate, Prediction, summarise
 from .free import FreeCycle, bind_drawn, bind_free, run_free
+from .halting import report_run
+from .paths import last_of, path_count, paths_first, too_few
 from .prepare import prepare_levels
+from .readings import Readings, estimate_of
 from .result import Result
+from .simulators import refuse_to_replace
 from .start import members_of, read_start
 from .state import State, at_time_zero, clock_in
-
-# A small ensemble draws each observation several times, so that the noise's own quantiles are sharp.
-_DRAWS, _MOST_VALUES = 2000, 2**21
 
 
 class _Ahead(FreeCycle):
@@ -51,60 +47,55 @@ class _Ahead(FreeCycle):
     constrain: Callable | None
     mesh: Mesh | None = eqx.field(static=True)
 
+    @property
+    def weighing(self) -> Array | None:
+        return self.log_weights
+
     def settled(self, members: Array, transition: Transition) -> Array:
         members = with_exact_noise(members, transition) if self.log_weights is None else members
         return constrained(self.constrain, keep_split(members, self.mesh, 0), transition.inputs, self.layout)
 
     def outputs(self, members: Array, inputs: tuple, key: PRNGKeyArray) -> tuple[dict, Any]:
-        observed = (
-            None
-            if self.observation is None
-            else self._observed(self.layout.unflatten(members), len(members), inputs, key)
-        )
+        observed, readings = None, Readings(self.observation, self.layout, self.levels)
+        if self.observation is not None:
+            observed = readings.summary(members, self.log_weights, inputs, key)[0]
         return {"state": summarise(members, self.log_weights, self.levels, self.layout), "observed": observed}, observed
 
-    def _observed(self, states: PyTree, size: int, inputs: tuple, key: PRNGKeyArray) -> dict:
-        observation, dtype = self.observation, self.layout.dtype
-        if isinstance(observation, Likelihood):
-            drawn = draw_observations(observation, states, inputs, jax.random.split(key, size), dtype)
-            return summarise(drawn.reshape(size, -1), self.log_weights, self.levels, Layout.of_state(drawn, 1))
-        clean = jax.vmap(lambda x: call_for_array("h", observation.h, None, x, inputs=inputs))(states).astype(dtype)
-        if isinstance(observation, AbstractPointwiseObservation):
-            return self._under(observation._law(clean[0], inputs), clean, key)
-        layout, noise, period = (
-            Layout.of_state(clean, 1),
-            observation_noise(observation, clean[0], inputs),
-            observation_period(observation, clean[0]),
-        )
-        clean = layout.flatten(clean) if period is None else unwrap(layout.flatten(clean), period)
-        mean, std = weights.moments(clean, self.log_weights)
-        summary = {"mean": mean, "std": jnp.hypot(std, noise.std), "quantiles": None}
-        if self.levels is not None:
-            repeats = _repeats(clean)
-            drawn = jnp.tile(clean, (repeats, 1)) + noise.colour(
-                observation.draw(key, (repeats * size, layout.size), dtype)
-            )
-            log_weights = None if self.log_weights is None else jnp.tile(self.log_weights, repeats)
-            summary["quantiles"] = weights.quantiles(drawn, self.levels, log_weights)
-        return jax.tree.map(layout.unflatten, summary)
 
-    def _under(self, law: Law, predicted: Array, key: PRNGKeyArray) -> dict:
-        layout, repeats = Layout.of_state(predicted, 1), _repeats(predicted)
-        predicted, log_weights = layout.flatten(predicted), self.log_weights
-        drawn = law.draw(key, jnp.tile(predicted, (repeats, 1)))
-        summary = summarise(drawn, None if log_weights is None else jnp.tile(log_weights, repeats), self.levels, layout)
-        if (moments := law.moments(predicted)) is None:
-            return summary
-        mean, std = weights.moments(moments[0], log_weights)
-        variance = std**2 + weights.moments(moments[1] ** 2, log_weights)[0]
-        return summary | {"mean": layout.unflatten(mean), "std": layout.unflatten(jnp.sqrt(variance))}
+class _Along(FreeCycle):
+    """Its members are paths. Their noise is independent, since exact moments would tie them to each other."""
+
+    constrain: Callable | None
+
+    def settled(self, members: Array, transition: Transition) -> Array:
+        return constrained(self.constrain, members, transition.inputs, self.layout)
+
+    def outputs(self, members: Array, inputs: tuple, key: PRNGKeyArray) -> tuple[dict, Any]:
+        observed = self.observation and Readings(self.observation, self.layout, None).drawn(members, inputs, key)
+        return {"state": self.layout.unflatten(members), "observed": observed}, observed
 
 
-def _repeats(predicted: Array) -> int:
-    return max(1, min(_DRAWS // len(predicted), _MOST_VALUES // predicted.size))
+@compiled
+def _joined(status: Status, of_paths: Status, distinct: Array, count: int, first_cycle: Array) -> Status:
+    """With the earlier failure of the two runs, and a doubt if the paths start from few members."""
+    theirs = ~of_paths.ok & (status.ok | (of_paths.cycle < status.cycle))
+    status = jax.tree.map(lambda *pair: jnp.where(theirs, *pair), of_paths, status)
+    return dataclasses.replace(status, thinned=jnp.where(too_few(distinct, count), first_cycle, -1).astype(jnp.int32))
 
 
-def _times(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axis:
+def _with_paths(
+    step: _Ahead, state: State, cycles: int, inputs: tuple, count: int, outputs: dict, status: Status
+) -> tuple[dict, Status]:
+    """They are a run of their own, so they leave the other outputs as they are."""
+    paths, distinct = last_of(state.ensemble, state.log_weights, count, step.key)
+    members = paths.values[:count]
+    along = _Along(step.dynamics, step.observation, step.key, step.layout, b"path", False, step.constrain)
+    drawn, own = run_free(along, dataclasses.replace(state, ensemble=members), cycles, inputs, step.mesh)
+    outputs = {name: part and part | {"paths": paths_first(drawn[name])} for name, part in outputs.items()}
+    return outputs, _joined(status, own, distinct, count, state.cycle)
+
+
+def times_ahead(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axis:
     """Those that are given, else those that follow the state's, else the inputs'."""
     if time is not None:
         if np.ndim(time) != 1 or len(time) != cycles:
@@ -138,6 +129,7 @@ def predict(
     key: PRNGKeyArray,
     inputs: PyTree = None,
     quantiles: Sequence[float] | None = None,
+    paths: int | None = None,
     time: Any = None,
     constrain: Callable | None = None,
     mesh: Any = None,
@@ -148,6 +140,7 @@ def predict(
     Args:
         start: a `result.state`, with its weights, or an ensemble.
         inputs: those of the cycles to come. From a longer, dated table, those dates are picked.
+        paths: how many joint draws of the whole future to give, in `.paths` and `.observations.paths`.
         time: their labels. By default the state's own go on, if they are evenly spaced; or else those of `inputs`.
 
     The other arguments are those of `assimilate`.
@@ -159,8 +152,30 @@ def predict(
         )
     cycles, key, mesh = checks.count("cycles", cycles), checks.random_key(key), line_mesh(mesh)
     start, labels = read_start("start", start, model)
+    labels = labels.having(time=times_ahead(time, inputs, clock_in(start), cycles))
+    prediction = run_ahead(
+        model, start, cycles, labels,
+        key=key, inputs=inputs, quantiles=quantiles, paths=paths, constrain=constrain, mesh=mesh,
+    )  # fmt: skip
+    return report_run(prediction.status, prediction, throw)
+
+
+def run_ahead(
+    model: Model,
+    start: State | PyTree,
+    cycles: int,
+    labels: Labels,
+    *,
+    key: PRNGKeyArray,
+    inputs: PyTree,
+    quantiles: Any,
+    paths: Any,
+    constrain: Callable | None,
+    mesh: Mesh | None,
+) -> Prediction:
+    """From a start that has been read. `labels` have the times to come."""
     observation, labels = observation_in_order(model.observation, labels)
-    inputs, labels = prepare_inputs(inputs, cycles, labels.having(time=_times(time, inputs, clock_in(start), cycles)))
+    inputs, labels = prepare_inputs(inputs, cycles, labels)
     ensemble, layout = members_of("start", start)
     one_cycle = cycle_template(inputs, layout.dtype, series=True)
     dynamics, layout = bind_free(dynamics_in_order(model.dynamics, labels, ensemble), layout, one_cycle, key)
@@ -177,15 +192,15 @@ def predict(
     state = dataclasses.replace(start, ensemble=members) if isinstance(start, State) else at_time_zero(members)
     observation, levels = bind_drawn(observation, layout, one_cycle, key), prepare_levels(quantiles)
     step = _Ahead(dynamics, observation, key, layout, b"next", False, state.log_weights, levels, constrain, mesh)
+    if (paths := path_count(paths, cycles, layout.template())) is not None:
+        refuse_to_replace(dynamics, "A path follows one member through time")
     outputs, status = run_free(step, state, cycles, inputs, mesh)
+    if paths is not None:
+        outputs, status = _with_paths(step, state, cycles, inputs, paths, outputs, status)
     status = dataclasses.replace(status, truncated=loop.on_device(doubts.truncated(levels, len(members))))
-    shared, observed = {"levels": loop.on_device(levels), "status": status}, outputs["observed"]
-    sensors = (
-        labels.sensors if observed and labels.sensors and labels.sensors.shape == observed["mean"].shape[1:] else None
+    levels, first = loop.on_device((levels, state.cycle))
+    observations = estimate_of(outputs["observed"], levels, status, labels)
+    labels = Labels(labels.time, None if observations is None else observations._labels.sensors, labels.state)
+    return Prediction(
+        **outputs["state"], levels=levels, status=status, _labels=labels, observations=observations, first_cycle=first
     )
-    of_readings = Labels(labels.time, sensors, (("", sensors),) if sensors else ())
-    observations = observed and Estimate(**observed, **shared, _labels=of_readings)
-    shared["_labels"] = Labels(labels.time, sensors, labels.state)
-    first = loop.on_device(state.cycle)
-    prediction = Prediction(**outputs["state"], **shared, observations=observations, first_cycle=first)
-    return report(status, prediction, throw)

@@ -27,6 +27,7 @@ from .._problem.observations import Observation, by_its_law
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
 from ..filters._globals import with_globals
+from ..filters._width import with_width
 from . import sensors
 from .analysis import Analyzer
 from .cycle import Cycle, Progress
@@ -140,6 +141,7 @@ def prepare_analysis(
     layout, constrain, bound, shaped, shape, bound_dynamics = _bind(
         filter, layout, one_cycle, constrain, bind_model, lambda layout: bind_dynamics(layout)[1]
     )
+    binding.check_variables(observation, labels, layout, one_cycle)
     if shape is None and series and isinstance(ys, np.ndarray):
         check_steps("ys", ys, layout.dtype)
     check_possible(
@@ -157,7 +159,8 @@ def prepare_analysis(
         layout.structure,
         labels,
     )
-    filter = sensors.counted(with_globals(filter.prepare(problem), problem), inputs, layout.dtype, series=series)
+    filter = with_width(with_globals(filter.prepare(problem), problem), problem)
+    filter = sensors.counted(filter, inputs, layout.dtype, series=series)
     layout = with_bounds(layout.with_land(ensemble), bounds)
     ensemble = inside(ensemble_name, ensemble, layout)
     state = first_state(filter, problem, start, in_layout(ensemble, layout), layout, series)
@@ -201,4 +204,4 @@ def prepare_run(
 
 
 def first_progress(state: State) -> Progress:
-    return Progress(state, success(), np.False_, np.int32(-1))  # type: ignore[arg-type]
+    return Progress(state, success(), np.False_, np.int32(-1), state.cycle)  # type: ignore[arg-type]

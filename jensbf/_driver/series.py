@@ -10,7 +10,19 @@ import numpy as np
 from .._base.data.arrays import as_array, shapes
 from .._base.data.checks import is_traced
 from .._base.data.host import host_array
-from .._base.labels import Axes, Axis, Labels, Space, align, axes_of, disagreement, order_of, space_of, time_first
+from .._base.labels import (
+    Axes,
+    Axis,
+    Labels,
+    Space,
+    align,
+    axes_of,
+    check_places,
+    disagreement,
+    order_of,
+    space_of,
+    time_first,
+)
 from .._base.labels.matching import is_other, is_rearranged, pairing
 from .._base.labels.times import check_increasing
 from .._base.layout import Layout
@@ -59,6 +71,13 @@ def in_known_order(name: str, array: Any, own: Space | None, known: Labels, skip
             continue
         if wanted is known.grid and pairing(own.axes, wanted.axes) is None:
             continue
+        if wanted is known.grid:
+            check_places(name, own, wanted)
+            if known.moving and len(shape) == 1 and is_rearranged(own.axes, wanted.axes):
+                raise ValueError(
+                    f"`{name}` has the Grid's cells in another order, and h takes its points from the inputs, which "
+                    "may have either. Put both in the Grid's order, or pass `.to_numpy()` if they match."
+                )
         array = align(name, array, own.axes, wanted.axes, whose, skipped=skipped)
         # Labels that say more than the known ones take their place.
         bare = all(axis.index is None or axis.is_row_numbers for axis in wanted.axes) and wanted.shape == shape

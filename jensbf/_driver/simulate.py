@@ -14,18 +14,22 @@ from .._base.kernels.devices import entry_point
 from .._base.kernels.draws import stream_key
 from .._base.labels import Labels
 from .._base.layout import Layout
-from .._base.status import Details, Status, first_failure, report
+from .._base.status import Details, Status, first_failure, with_failures
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast
+from .._base.warnings import warn
 from .._problem import binding
 from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
 from .._problem.labelled import dynamics_in_order, observation_in_order
 from .._problem.model import Model, check_dynamics
+from .._problem.watching import simulator_of
 from . import diagnosis, loop
 from .analysis import finite
 from .cycle import lone_status
 from .free import FreeCycle, bind_drawn, bind_free, free_verdict, run_free
+from .halting import awaited, report_run
+from .simulators import Vigil, attempt, ledger_for
 from .start import in_layout, members_of, read_start
 from .state import State, at_time_zero
 
@@ -57,7 +61,7 @@ def simulate(
     x0 = inside("x0", x0, layout)
     step = FreeCycle(dynamics, observation, key, layout, b"true", model.observed_at_start)
     outputs, status = run_free(step, at_time_zero(layout.flatten(x0)[None]), cycles, inputs)
-    return report(status, (outputs["truth"], outputs["ys"], *([] if throw else [status])), throw)
+    return report_run(status, (outputs["truth"], outputs["ys"], *([] if throw else [status])), throw)
 
 
 class _Forecast(eqx.Module):
@@ -69,10 +73,28 @@ class _Forecast(eqx.Module):
         transition = Transition(dynamics, self.layout.flatten(ensemble), inputs, self.layout)
         return transition, self.layout.cleared(transition.sample(stream_key(key, b"fore")))
 
-    def __call__(self, ensemble: PyTree, key: PRNGKeyArray, inputs: tuple) -> tuple[PyTree, Status]:
-        transition, members = self.move(ensemble, key, inputs)
+    def __call__(self, ensemble: PyTree, key: PRNGKeyArray, inputs: tuple) -> tuple[PyTree, Status, Array]:
+        if simulator_of(self.dynamics) is None:
+            return self._judged(*self.move(ensemble, key, inputs))
+        layout, key = self.layout, stream_key(key, b"fore")
+        dynamics, inputs = cast((self.dynamics, inputs), layout.dtype)
+        tried = attempt(
+            dynamics,
+            layout.flatten(ensemble),
+            inputs,
+            layout,
+            key,
+            0,
+        )
+        members = layout.cleared(tried.transition.sample(key))
+        vigil, ledger = tried.noted(Vigil.start(len(members), layout), members), ledger_for(dynamics, None, layout)
+        moved, status, _ = self._judged(tried.transition, vigil.forecast)
+        ledger = ledger and tried.entered(ledger, members, members, None)
+        return moved, with_failures(status, ledger, vigil.crash), vigil.forecast
+
+    def _judged(self, transition: Transition, members: Array) -> tuple[PyTree, Status, Array]:
         verdict = free_verdict(first_failure([finite(members)]), transition, members)
-        return self.layout.unflatten(members), lone_status(jnp.int32(0), verdict)
+        return self.layout.unflatten(members), lone_status(jnp.int32(0), verdict), members
 
 
 @entry_point
@@ -96,11 +118,13 @@ def forecast(
     step = _Forecast(dynamics, layout)
     check_narrowing(inputs, binding.inputs_read(step, inputs), layout.dtype, series=False)
     arguments = (in_layout(ensemble, layout), key, inputs)
-    members, status = run_step(loop.sealed(step, *arguments), *arguments)
+    members, status, moved = awaited(run_step, loop.sealed(step, *arguments), *arguments)
 
     def find() -> Details:
-        transition, moved = step.move(*arguments)
+        transition = step.move(*arguments)[0]
         return diagnosis.by_stage(status.code, [diagnosis.of_forecast(transition, moved)], inputs, len(moved))
 
     status = diagnosis.explain(status, find, layout, inputs)
-    return report(status, members if throw else (members, status), throw)
+    if throw and not checks.is_traced(status) and status._replaced is not None and status.ok and status.replaced:
+        warn(f"The forecast is {status.message}\nWith `throw=False` you get this status in place of a warning.")
+    return report_run(status, members if throw else (members, status), throw)

@@ -17,6 +17,7 @@ from .._base.tracing.traced import cast
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
 from ..filters._globals import WithGlobals
+from ..filters._width import FindingWidth
 from .naming import require_one_run
 from .state import State, at_time_zero, clock_in, labels_in, unlabelled
 
@@ -68,9 +69,11 @@ def first_state(
         start = dataclasses.replace(start, memory={"filter": start.memory["filter"]})
     kept = fitted_memory(start.memory, memory)
     if shapes(kept) != shapes(memory) or (start.log_weights is None) != (log_weights is None):
+        while type(filter) in (FindingWidth, WithGlobals):
+            filter = filter.filter  # type: ignore[attr-defined]
         raise ValueError(
-            f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. "
-            "To change filter, pass `state.ensemble` (resampled first, if it has weights)."
+            f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. To change filter, or "
+            "between a given and a found half-width, pass `state.ensemble` (resampled first, if it has weights)."
         )
     return unlabelled(start, ensemble=ensemble, memory=kept)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.data.checks import is_traced
 from .._base.doubts import History
+from .._base.failures import Ledger
 from .._base.labels import Labels, clock
 from .._base.tables import numbers_or_shapes
 from . import printing
@@ -49,6 +50,7 @@ class State(eqx.Module):
     cycle: Int[Array, ""]
     _history: History = eqx.field(default=None, repr=False)
     _carried: Carried = eqx.field(default=None, repr=False)
+    _ledger: Ledger | None = eqx.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         # A State of axes or shardings is a prefix of a real one, whose own fields are batched as its cycle is.

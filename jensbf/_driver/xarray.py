@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PyTree
 
@@ -33,9 +34,9 @@ def _join(*parts: str) -> str:
     return "_".join(part for part in parts if part)
 
 
-def _state_axes(shapes: dict[str, tuple], spaces: dict[str, Space | None], dims: Any, time: str) -> dict[str, tuple]:
+def _state_axes(shapes: dict[str, tuple], spaces: dict[str, Space | None], dims: Any, taken: set) -> dict[str, tuple]:
     """A labelled leaf's dimensions keep their names, unless one already means something else."""
-    axes, meanings = {}, dict.fromkeys({*_RESERVED, time})
+    axes, meanings = {}, dict.fromkeys(_RESERVED | taken)
     for name, shape in shapes.items():
         axes[name] = _axes(_join("state", name), len(shape))
         if (space := spaces[name]) is not None:
@@ -70,7 +71,8 @@ class _Export:
         require_one_run("to_xarray", np.shape(result.status.code))
         self.result, self.labels, self.spaces = result, labels, leaf_spaces(state, labels)
         self.shapes = {name: leaf.shape[1:] for name, leaf in leaf_names(state).items()}
-        self.axes = _state_axes(self.shapes, self.spaces, dims, labels.time_name)
+        taken = {labels.time_name} | (set() if getattr(result, "paths", None) is None else {"path"})
+        self.axes = _state_axes(self.shapes, self.spaces, dims, taken)
         self.variables: dict[str, tuple] = {}
 
     def add(self, stem: str, tree: PyTree, describe: Callable[[str, np.ndarray], tuple] | None = None) -> None:
@@ -148,4 +150,10 @@ def estimate_dataset(estimate: Any, labels: Labels, dims: Any) -> Any:
         export.add_states(stem, getattr(estimate, stem), *between)
         export.add_observed(f"observed_{stem}", getattr(observations, stem, None), *between)
     export.add("ess", getattr(estimate, "ess", None))
-    return export.finish()
+    if estimate.paths is None:
+        return export.finish()
+    by_cycle = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), (estimate.paths, getattr(observations, "paths", None)))
+    export.add_states("paths", by_cycle[0], "path")
+    export.add_observed("observed_paths", by_cycle[1], "path")
+    dataset = export.finish()
+    return dataset.assign({name: each.transpose("path", ...) for name, each in dataset.items() if "path" in each.dims})

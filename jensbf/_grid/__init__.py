@@ -1,4 +1,4 @@
-"""Fields on rectilinear grids, from xarray and back."""
+"""Fields on rectilinear grids, curvilinear grids and lists of cells, from xarray and back."""
 
 from .grid import Grid
 

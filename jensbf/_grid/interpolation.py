@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.labels import Labels
+from .._base.data.host import host_array
+from .._base.labels import Labels, Space, align, axes_of, check_places, space_of
 from ..localization._geometry import is_code
+from .coordinates import Placement
 
 
 class Line(eqx.Module):
@@ -95,6 +98,19 @@ class Stencil(eqx.Module):
     land: Bool[Array, "cells"]
     strides: tuple[int, ...] = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, placement: Placement) -> "Stencil":
+        on_sphere, dims, shape = placement.on_sphere, placement.field.dims, placement.field.shape
+        lines = [Line.of(name, placement.values(name), on_sphere and i == 1) for i, name in enumerate(placement.axes)]
+        if on_sphere:
+            lines[0] = lines[0].to_the_poles(lines[1].is_circle)
+        strides = tuple(math.prod(shape[dims.index(dim) + 1 :]) for dim in placement.dims_by_axis)
+        return cls(tuple(lines), placement.land.ravel(), strides)  # type: ignore[arg-type]
+
+    @property
+    def columns(self) -> int:
+        return len(self.lines)
+
     def corners(self, points: Any, xp: Any) -> tuple[Any, Any, Any, Any]:
         """Cells and weights, each (points, corners); and which points are inside the grid, and which at sea."""
         cells, shares, inside = zip(*(line.locate(points[:, i], xp) for i, line in enumerate(self.lines)), strict=True)
@@ -115,31 +131,44 @@ class Stencil(eqx.Module):
         return flat, wet / xp.where(at_sea, wet.sum(1), 1)[:, None], xp.stack(inside).all(0), at_sea
 
 
+def on_grid(field: Any, grid: Space) -> np.ndarray:
+    """One field's values, in the Grid's order."""
+    array = align("field", host_array("field", field), axes_of(field), grid.axes, "the Grid")
+    check_places("field", space_of(field, axes_of(field) or (), np.shape(field)), grid)
+    return array
+
+
 class PointValues(eqx.Module):
-    """An `h`. Fixed points have their corners ready, and moving ones find them in each cycle."""
+    """An `h`. Fixed points have their corners ready, and moving ones ask a `Stencil` or a `Mesh` in each cycle."""
 
     fixed: tuple[Array, Array] | None
     points: Callable | None
-    _stencil: Stencil | None
+    _stencil: Any
     leaf: Any = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     _built_on: Labels | None = eqx.field(static=True, default=None, repr=False)
+    # So that `jax.jit` takes it, though it holds arrays.
+    __hash__ = object.__hash__
 
     def __call__(self, x: Any, *inputs: Any) -> Float[Array, "obs"]:
         field = x if self.leaf is None else x[self.leaf]
+        if axes_of(field) and self._built_on and self._built_on.grid:
+            field = on_grid(field, self._built_on.grid)
         if getattr(field, "shape", None) != self.shape:
             raise ValueError(
                 f"The Grid has shape {self.shape}, and the state "
                 f"{getattr(field, 'shape', 'is a PyTree: give `leaf=`')}."
             )
-        field, valid = jnp.asarray(field), jnp.array(True)
+        field, valid = jnp.asarray(field, None if eqx.is_inexact_array(field) else float), jnp.array(True)
         if self.fixed is not None:
             cells, weights = self.fixed
         else:
             assert self.points is not None and self._stencil is not None
-            points = jnp.asarray(self.points(*inputs), field.dtype)
-            if points.shape[1:] != (len(self.shape),):
-                raise ValueError(f"`points` returned shape {points.shape}, expected (observations, {len(self.shape)}).")
+            if isinstance(given := self.points(*inputs), dict):
+                raise ValueError(f"`points` returned a dict. Give `points={dict.fromkeys(given, 'that function')}`.")
+            points, columns = jnp.asarray(given, field.dtype), self._stencil.columns
+            if points.shape[1:] != (columns,):
+                raise ValueError(f"`points` returned shape {points.shape}, expected (observations, {columns}).")
             cells, weights, inside, at_sea = self._stencil.corners(points, jnp)
             valid = inside & at_sea
         values = (jnp.where(weights > 0, field.ravel()[cells], 0) * jnp.asarray(weights, field.dtype)).sum(1)

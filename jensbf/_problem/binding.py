@@ -15,6 +15,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.data.arrays import leaf_paths
 from .._base.data.checks import GENERATOR, is_traced
+from .._base.labels import Labels
 from .._base.layout import Layout
 from .._base.tracing.traced import Traced, programs_in, template
 from .._base.tracing.user_functions import check_state, freeze
@@ -23,6 +24,7 @@ from .dynamics import Dynamics, GaussianDynamics
 from .noise import OF_THE_STATE, plain_std
 from .observations import Likelihood, Observation, by_its_law
 from .pointwise import PointwiseObservation
+from .watching import freeze_watched
 
 _MOST_ATTEMPTS = 16
 
@@ -130,7 +132,7 @@ def bind_dynamics(
         layout = layout.keeping(_silent_leaves(with_fields(dynamics, **fields), layout))
 
     def attempt(layout: Layout) -> tuple[Traced, Layout]:
-        return freeze(
+        return freeze_watched(
             name, getattr(dynamics, name), layout.template(), *extra, inputs=inputs, dtype=layout.dtype
         ), layout
 
@@ -146,6 +148,17 @@ def bind_dynamics(
 def integer_leaves(layout: Layout) -> str:
     pairs = zip(leaf_paths("x", layout.template()), layout.leaf_dtypes, strict=True)
     return ", ".join(path for path, kind in pairs if kind != layout.dtype)
+
+
+def check_variables(observation: Observation, labels: Labels, layout: Layout, inputs: tuple) -> None:
+    """Only the inputs tell how many moving sensors each variable of a `Grid.h` has."""
+    h, columns = getattr(observation, "h", None), labels.components
+    if not labels.variables or getattr(columns, "nlevels", 1) != 2 or not hasattr(h, "_by_variable"):
+        return
+    for name, part in h._by_variable.items():  # type: ignore[union-attr]
+        points = len(freeze("h", part, layout.template(), inputs=inputs, dtype=layout.dtype).results)
+        if (given := sum(pair[0] == name for pair in columns)) != points:
+            raise ValueError(f"`ys`: got {given} columns for {name!r}, expected {points}, one for each of its points.")
 
 
 def bind_observation(

@@ -61,6 +61,7 @@ class Transition(eqx.Module):
     """One cycle's dynamics, applied to a flat ensemble. `centres` and `noise` exist if they are Gaussian.
 
     `moving` is false in a first cycle whose observation was made at time 0, and None if there is no such cycle.
+    `moved` is what the dynamics' function gave, if it has been run already.
     """
 
     dynamics: Any
@@ -70,6 +71,7 @@ class Transition(eqx.Module):
     moving: Array | None
     centres: Float[Array, "members state"] | None
     noise: Noise | None
+    _drawn: Float[Array, "members state"] | None = None
 
     def __init__(
         self,
@@ -78,13 +80,17 @@ class Transition(eqx.Module):
         inputs: tuple,
         layout: Layout,
         moving: Array | None = None,
+        *,
+        moved: Array | None = None,
     ):
         self.dynamics, self.previous, self.inputs, self.layout, self.moving = dynamics, previous, inputs, layout, moving
         if not isinstance(dynamics, GaussianDynamics):
-            self.centres = self.noise = None
+            self.centres, self.noise, self._drawn = None, None, moved
             return
         step = jax.vmap(lambda x: call_for_state("step", dynamics.step, layout, x, inputs=inputs))
-        self.centres = _if_moving(moving, lambda: step(layout.unflatten(previous)), previous)
+        self._drawn, self.centres = None, moved
+        if moved is None:
+            self.centres = _if_moving(moving, lambda: step(layout.unflatten(previous)), previous)
         noise = Noise.resolve(dynamics.std, dynamics.cov, layout, inputs, zero_allowed=True)
         if layout.has_integers:
             # Only a traced level gets here with noise on an integer leaf. It fails the run.
@@ -94,6 +100,8 @@ class Transition(eqx.Module):
     def sample(self, key: PRNGKeyArray, stratified: bool = False) -> Float[Array, "members state"]:
         """`stratified` affects Gaussian noise on a scalar state only, where the members have an order."""
         centres, noise = self.centres, self.noise
+        if self._drawn is not None:
+            return self._drawn
         if centres is None or noise is None:
             sample = jax.vmap(
                 lambda x, own: call_for_state("sample", self.dynamics.sample, self.layout, x, own, inputs=self.inputs)

@@ -30,6 +30,7 @@ _OPTIONAL = (
     ".memory",
     "._history",
     "._carried",
+    "._ledger",
     "['predicted_std']",
     "['noise_std']",
     "['_correlation']",
@@ -214,13 +215,19 @@ class Checkpoint:
         if not self.folder.is_dir():
             self.folder.mkdir(parents=True)
             _sync_folder(self.folder.parent)
+        chain, chunks = self._chain, self._chunks
         if jax.tree.leaves(outputs):
-            self._chain = _extend(self._chain, _write(self._chunk_path(self._chunks), _by_path(outputs)))
-            self._chunks += 1
-        header = header | {"format": FORMAT_VERSION, "chunks": self._chunks, "chain": self._chain}
+            chain, chunks = _extend(chain, _write(self._chunk_path(chunks), _by_path(outputs))), chunks + 1
+        header = header | {"format": FORMAT_VERSION, "chunks": chunks, "chain": chain}
         header["lost"] = [self._lost.start, self._lost.stop]
         text = np.frombuffer(json.dumps(header).encode(), np.uint8)
         _write(self.folder / _HEAD, {"header": text} | _by_path(state))
+        # Last and at once, so that an interrupted call can be repeated.
+        self._chain, self._chunks, self.header = chain, chunks, header
+
+    def holds(self, path: str) -> bool:
+        """Whether the state that it was opened with has such a part."""
+        return any(name.startswith(path) for name in self._head)
 
 
 def _with_slots(array: np.ndarray, row: Any) -> np.ndarray:

@@ -31,11 +31,14 @@ def identity(setup: Setup, model: Model) -> dict[str, Any]:
     }
 
 
-def same_answers(name: str, then: dict, now: dict, *, excused: bool) -> bool:
+def same_answers(name: str, then: dict, now: dict, *, excused: bool, fallible: bool = False) -> bool:
     """If they are `excused` for differing, the run goes on with a warning."""
     if len(then["answers"]) != len(now["answers"]):
         return False
-    if np.allclose(then["answers"], now["answers"], rtol=ROUNDING, atol=then["slack"], equal_nan=True):
+    before, after = np.array([then["answers"], now["answers"]], float)
+    # A simulator may fail now and then, which says nothing of what it computes.
+    judged = np.isfinite(before + after) if fallible and np.isfinite(before + after).any() else ...
+    if np.allclose(before[judged], after[judged], rtol=ROUNDING, atol=then["slack"], equal_nan=True):
         return True
     if excused:
         warn(
@@ -61,7 +64,10 @@ def difference(header: dict, fresh: dict) -> str | None:
         # A trial that is neither random nor chaotic decides, so those come first.
         pairs = sorted(zip(then["trials"], now["trials"], strict=False), key=lambda pair: pair[0]["chaotic"])
         if (not alike or now["external"]) and not all(
-            same_answers(name, *pair, excused=moved and (then["random"] or pair[0]["chaotic"])) for pair in pairs
+            same_answers(
+                name, *pair, excused=moved and (then["random"] or pair[0]["chaotic"]), fallible=now["external"]
+            )
+            for pair in pairs
         ):
             return f"its {name} gives other values"
     return None

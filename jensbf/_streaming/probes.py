@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._base.data.checks import GENERATOR, is_key
+from .._base.failures import Outcome
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import Traced, cast, trace
 from .._driver.cycle import Cycle
@@ -22,6 +23,7 @@ from .._driver.state import State
 from .._problem.binding import is_foreign
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
+from .._problem.watching import run_watched, simulator_of
 from ..filters import Analysis, Forecast, Proposal
 from ..filters._proposal import propose
 from ..filters._view import updated
@@ -51,7 +53,14 @@ class Bench:
     ensemble: Array
 
     def transition(self) -> Transition:
-        return Transition(self.cycle.dynamics, self.ensemble[:_MEMBERS], self.inputs, self.cycle.analyzer.layout)
+        dynamics, layout, members = self.cycle.dynamics, self.cycle.analyzer.layout, self.ensemble[:_MEMBERS]
+        if (simulator := simulator_of(dynamics)) is None:
+            return Transition(dynamics, members, self.inputs, layout)
+        # A simulator that fails here answers NaN.
+        keys = () if hasattr(dynamics, "step") else (jax.random.split(jax.random.key(0, impl=GENERATOR), len(members)),)
+        states, report = run_watched(simulator, True, layout.unflatten(members), *keys, inputs=self.inputs)
+        moved = jnp.where(report.outcome[:, None] > Outcome.NOT_FINITE.value, jnp.nan, layout.flatten(states))
+        return Transition(dynamics, members, self.inputs, layout, moved=moved)
 
     def evidence(self) -> Evidence:
         return Evidence(
@@ -135,7 +144,8 @@ def answering(setup: Setup, probes: dict[str, Callable]) -> tuple[dict[str, Trac
             ]
         )
 
-    given = jax.device_get(setup.progress.state), row
+    # A ledger would show in the programs' text, and a run may go on with another `on_failure`.
+    given = jax.device_get(dataclasses.replace(setup.progress.state, _ledger=None)), row
     programs = {name: trace(answer, probe, *given, ensemble) for name, probe in probes.items()}
     every = trace(lambda held, *data: {name: each(*data) for name, each in held.items()}, programs, *given, ensemble)
     return programs, lambda members: jax.device_get(run_step(every, *given, members.astype(layout.dtype))), ensemble

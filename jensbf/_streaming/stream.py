@@ -2,9 +2,11 @@
 
 import dataclasses
 import functools
+import operator
 import os
-from collections.abc import Callable, Sequence
-from typing import Any
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,15 +14,17 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from .._base.data import checks
 from .._base.data.inputs import check_narrowing, pack
+from .._base.failures import Ledger
+from .._base.interrupts import interruptible
 from .._base.kernels.devices import entry_point, place
 from .._base.labels import Labels, order_of
 from .._base.labels.times import text_of
 from .._base.progress import progress_bar
-from .._base.status import report
 from .._base.tracing.traced import template
 from .._base.warnings import warn
 from .._driver import loop, sensors
-from .._driver.assimilate import ending
+from .._driver.assimilate import ending, watching
+from .._driver.halting import calls_python, report_run
 from .._driver.prepare import Setup, prepare_run
 from .._driver.result import SUMMARIES, Result
 from .._driver.series import check_possible, shape_observations
@@ -37,6 +41,17 @@ from .identity import difference as differing_run
 from .identity import identity as identity_of
 
 _OVERRIDE = "It was left as it is. Give another path, or pass `force_resume=True` if you know it to be this run."
+# Between checkpoints within a chunk, so that a quick simulator does not write a file in each cycle.
+_SECONDS = 1.0
+
+
+class _Mark(NamedTuple):
+    """Where a run stood after its last good cycle. It is set at once, so an interrupt cannot find it half made."""
+
+    state: State
+    cycles: int
+    values: str
+    outputs: int
 
 
 class _Run:
@@ -44,25 +59,24 @@ class _Run:
 
     def __init__(self, prepare: Callable[..., Setup], source: Source, first: tuple, keep: tuple[str, ...]):
         self.prepare, self.source, self.keep = prepare, source, keep
-        self.set_up(first)
+        self.setup = self.prepared(first)
         self.progress, self.data = self.setup.progress, self.setup.data
+        self.seal()
         self.done, self.digest, self.warned = 0, DataDigest(), False
         self.outputs: list[dict] = []
         self.first, self.cut, self.padded = first, (), False
+        self.mark: _Mark | None = None
 
     def prepared(self, chunk: tuple) -> Setup:
-        return self.prepare(ys=chunk[0], inputs=chunk[1], labels=self.source.labels)
-
-    def set_up(self, chunk: tuple) -> None:
-        self.setup = self.prepared(chunk)
-        self.seal()
+        return watching(self.prepare(ys=chunk[0], inputs=chunk[1], labels=self.source.labels))
 
     def go_on_from(self, state: State) -> None:
         memory = fitted_memory(state.memory, self.setup.progress.state.memory)
-        self.progress = dataclasses.replace(self.progress, state=dataclasses.replace(state, memory=memory))
+        state = dataclasses.replace(state, memory=memory)
+        self.progress = dataclasses.replace(self.progress, state=state, cycle=state.cycle)
 
     def seal(self) -> None:
-        self.step = loop.sealed(self.setup.cycle, self.setup.progress, template(self.setup.data, 1))
+        self.step = loop.sealed(self.setup.cycle, self.progress, template(self.setup.data, 1))
         self.reads = inputs_read(self.setup.cycle, self.setup.data[1])
 
     def take(self, most: int) -> bool:
@@ -76,8 +90,9 @@ class _Run:
         check_possible("ys", self.setup.cycle.analyzer.observation, ys, self.setup.labels, first_cycle)
         inputs, before = pack(chunk[1]), self.data[1]
         if template(inputs, 1) != template(first_inputs, 1):
-            self.set_up((ys, chunk[1]))  # An iterator's inputs have changed type, as from 0 to 0.5.
+            self.setup = self.prepared((ys, chunk[1]))  # An iterator's inputs have changed type, as from 0 to 0.5.
             self.go_on_from(self.progress.state)
+            self.seal()
         elif self.done and not self.warned:
             joined = jax.tree.map(lambda old, new: np.concatenate([old[-1:], new]), before, inputs)
             self.warned = check_narrowing(joined, self.reads, layout.dtype, series=True)
@@ -85,8 +100,8 @@ class _Run:
         self.done += len(ys)
         return True
 
-    def note_data(self) -> None:
-        self.digest.update((self.data[0], self.data[1][:1]))
+    def note_data(self, data: tuple) -> None:
+        self.digest.update((data[0], data[1][:1]))
 
     def kept(self, outputs: dict) -> dict:
         spreads = ("predicted_std", "noise_std", "_correlation") if "innovation" in self.keep else ()
@@ -95,30 +110,50 @@ class _Run:
     def row(self) -> dict:
         return self.kept(loop.row_outputs(self.step, self.progress, self.data))
 
-    def advance(self) -> None:
+    def advance(self, *, marking: bool, singly: bool) -> Iterator[int]:
+        """Run the chunk, or `singly` its cycles, and yield how many each call has done."""
         if self.outputs:
             cycle = sensors.counted(self.setup.cycle, self.data[1], self.data[0].dtype, grow=True)
             structure: Any = jax.tree.structure(cycle)
             if structure != jax.tree.structure(self.setup.cycle):
                 self.setup = self.setup._replace(cycle=cycle)
                 self.seal()
-        self.progress, outputs = loop.run(self.step, self.progress, self.data, self.setup.problem.mesh)
-        self.outputs.append(jax.device_get(self.kept(outputs)))
+        start, total = 0, len(self.data[0])
+        while start < total:
+            rows = slice(start, start + 1 if singly and not self.failed else total)
+            data, start = jax.tree.map(operator.itemgetter(rows), self.data), rows.stop
+            self.progress, outputs = loop.run(self.step, self.progress, data, self.setup.problem.mesh)
+            self.outputs.append(jax.device_get(self.kept(outputs)))
+            if marking and not self.failed:
+                self.note_data(data)
+                self.mark = _Mark(
+                    self.progress.state, self.done - total + start, self.digest.value(), len(self.outputs)
+                )
+            yield len(data[0])
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.progress.status.code.item())
 
     def save(self, store: Checkpoint, identity: dict) -> None:
-        self.note_data()
-        skipped = max(self.done - RECENT, 0)
-        labels = self.setup.labels.having(time=self.source.time(skipped, self.done))
+        """The good cycles that the checkpoint lacks, if there are any."""
+        if self.mark is None or not (new := self.mark.cycles - (store.header or {}).get("cycles", 0)):
+            return
+        state, cycles, values, count = self.mark
+        # The last call made them all, or one call made each.
+        parts = self.outputs[count - 1 : count]
+        if any(len(leaf) < new for leaf in jax.tree.leaves(parts)):
+            parts = self.outputs[count - new : count]
+        skipped = max(cycles - RECENT, 0)
+        labels = self.setup.labels.having(time=self.source.time(skipped, cycles))
         header = {
-            "cycles": self.done,
-            "values": self.digest.value(),
+            "cycles": cycles,
+            "values": values,
             "shapes": [leaf.shape[1:] for leaf in jax.tree.leaves(self.first)],
             "padded": self.padded,
             "labels": labels.to_json(),
         }
-        store.append(
-            labelled(self.progress.state, self.setup.start, labels, skipped), self.outputs[-1], header | identity
-        )
+        store.append(labelled(state, self.setup.start, labels, skipped), _joined(parts), header | identity)
 
     def identity(self, setup: Setup, model: Model) -> dict:
         """Under JAX's default way to draw, which a traced function would otherwise carry in its text."""
@@ -146,7 +181,7 @@ class _Run:
         while self.done < cycles:
             if not self.take(min(size, cycles - self.done)):
                 raise store.error(f"covers {cycles} cycles, but the data has only {self.done}; give it from its start")
-            self.note_data()
+            self.note_data(self.data)
             if "values" not in header:
                 old.update((self.data[0], self.data[1][:1]))
         same = self.digest.value() == header["values"] if "values" in header else old.value() == header.get("data")
@@ -163,6 +198,8 @@ class _Run:
 
     def resume(self, store: Checkpoint, model: Model, identity: dict, size: int, force: bool) -> None:
         header: Any = store.header
+        if "calibration" in header:
+            raise store.error("is one of `calibrate`")
         then = self.as_stored(header)
         self.padded = header.get("padded", False) or then is not self.setup
         fresh = identity if then is self.setup else self.identity(then, model)
@@ -175,9 +212,10 @@ class _Run:
 
         refuse_if(difference)
         refuse_if(in_data := self._differing_data(store, header, size))
-        state, self.outputs = store.load(
-            (then if self.padded else self.setup).progress.state, self.row(), header["cycles"], self.padded, force
-        )
+        like = (then if self.padded else self.setup).progress.state
+        if store.holds("._ledger"):
+            like = dataclasses.replace(like, _ledger=Ledger.empty(self.setup.cycle.analyzer.layout.size))
+        state, self.outputs = store.load(like, self.row(), header["cycles"], self.padded, force)
         refuse_if(difference := difference or in_data or self._differing_time(state))
         if difference:
             warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
@@ -187,9 +225,32 @@ class _Run:
         # Format 2 kept its doubts in the header.
         self.go_on_from(dataclasses.replace(state, _history=state._history.including(**header.get("doubts", {}))))
         self.progress = loop.on_device(self.progress)
+        if store.holds("._ledger"):
+            self.seal()
+
+
+def _joined(outputs: list[dict]) -> dict:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *outputs) if outputs else {}
+
+
+def _to_the_end(run: _Run, size: int, store: Checkpoint | None, identity: dict, progress: bool) -> None:
+    """A simulator's cycles are run one by one, so that each counts as soon as it is finished."""
+    singly, saved_at = calls_python(run.setup.cycle) and (progress or store is not None), time.monotonic()
+    with progress_bar(progress, total=run.source.total, initial=run.done, unit="cycle") as bar:
+        while not run.failed and run.take(size):
+            try:
+                for cycles in run.advance(marking=store is not None, singly=singly):
+                    if store is not None and time.monotonic() > saved_at + _SECONDS:
+                        run.save(store, identity)
+                        saved_at = time.monotonic()
+                    bar.update(cycles)
+            finally:
+                if store is not None:
+                    run.save(store, identity)
 
 
 @entry_point
+@interruptible()
 def stream(
     filter: AbstractFilter,
     model: Model,
@@ -221,7 +282,7 @@ def stream(
             warning. Shapes must still fit.
 
     The other arguments are those of `assimilate`. After a failure the outputs end with the failed chunk, and
-    the checkpoint stays at the last good one.
+    the checkpoint stays at the last good one. With an `external` function it holds every finished cycle.
     """
     if checks.is_traced((filter, model, ensemble, key)) or isinstance(ys, jax.core.Tracer):
         raise TypeError("`stream` runs a Python loop, so it cannot be traced. Under `jit` or `vmap` use `assimilate`.")
@@ -248,16 +309,9 @@ def stream(
         if store.header is not None:
             run.resume(store, model, identity, size, force_resume)
 
-    with progress_bar(progress, total=source.total, initial=run.done, unit="cycle") as bar:
-        while not run.progress.status.code.item() and run.take(size):
-            run.advance()
-            if store is not None and not run.progress.status.code.item():
-                run.save(store, identity)
-            bar.update(len(run.data[0]))
-
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts), *run.outputs) if run.outputs else {}
+    _to_the_end(run, size, store, identity, progress)
     setup = run.setup._replace(labels=run.setup.labels.having(time=source.time(0, run.done)))
     chunk_start = run.setup.progress.state.cycle + (run.done - len(run.data[0]))
     absent: dict[str, Any] = dict.fromkeys((*SUMMARIES, "saved"))
-    result = Result(**(absent | joined), **ending(setup, run.progress, run.data, chunk_start))
-    return report(result.status, result, throw)
+    result = Result(**(absent | _joined(run.outputs)), **ending(setup, run.progress, run.data, chunk_start))
+    return report_run(result.status, result, throw)

@@ -12,7 +12,6 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._base.data import checks
 from .._base.data.arrays import as_state
 from .._base.data.states import read_state
-from .._base.doubts import MESSAGES
 from .._base.kernels.devices import entry_point, line_mesh
 from .._base.kernels.draws import stream_key
 from .._base.labels import Labels
@@ -20,18 +19,17 @@ from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.warnings import warn
 from .._driver.assimilate import assimilate
-from .._problem.observations import GaussianObservation, by_its_law
-from .._problem.pointwise import AbstractPointwiseObservation
 from ..filters import AbstractFilter
-from .likelihood import BIASING, Scorer
+from .likelihood import NOISY, too_noisy
 from .moves import Mover, Population, memory
 from .posterior import Posterior, named_columns
+from .scorer import Scorer
 
 _KEPT_SHARE = 0.5
 _MOST_STAGES = 200
 # Moves go on until the draws' correlation with their starting points falls to this: on the way, and at the end.
 _FORGOTTEN, _FINALLY_FORGOTTEN, _STUCK = 0.45, 0.2, 0.6
-_NOISY, _FAILING = 2.0, 0.05
+_FAILING = 0.05
 _NOISE_PROBES = 100
 
 
@@ -49,6 +47,19 @@ def _next_power(log_likelihood: np.ndarray, power: float) -> float:
     for _ in range(40):
         low, high = ((low + high) / 2, high) if enough(math.exp((low + high) / 2)) else (low, (low + high) / 2)
     return power + math.exp(low)
+
+
+def _moves_in_all(stages: list[tuple], power: float, size: int, max_moves: int) -> int:
+    """An estimate, for the progress bar, as the stage at `power` begins."""
+    # Under a Gaussian likelihood each stage raises the power by this factor.
+    share = _KEPT_SHARE ** (-2 / size)
+    factor = share + math.sqrt(share**2 - share)
+    if stages and power < 1:
+        factor = math.sqrt(factor * power / stages[-1][0])
+    moves = [stage[1] for stage in stages]
+    each = np.mean(moves[-3:]) if moves else min(3 + 4 * size, max_moves)
+    last = min(each * math.log(_FINALLY_FORGOTTEN, _FORGOTTEN), max_moves)
+    return round(sum(moves) + each * math.ceil(-math.log(power, factor)) + last)
 
 
 def _reweigh(population: Population, step: float, rng: np.random.Generator) -> tuple[Population, float]:
@@ -88,7 +99,7 @@ def _prior_mismatch(scorer: Scorer, points: np.ndarray, names: list[str], rng: n
     return []
 
 
-def _first_population(scorer: Scorer, key: PRNGKeyArray) -> Population:
+def _first_population(scorer: Scorer) -> Population:
     points = scorer.start[:, scorer.free].astype(float)
     if len(points) < (least := 10 * points.shape[1] + 10) or not points.size:
         raise ValueError(
@@ -105,10 +116,7 @@ def _first_population(scorer: Scorer, key: PRNGKeyArray) -> Population:
     population = scorer(points)
     if (survivors := np.isfinite(population.log_likelihood).sum()) <= points.shape[1] + 1:
         failed = np.flatnonzero(np.isinf(population.log_likelihood))[0]
-        try:
-            cause = scorer.result(jax.numpy.asarray(scorer.start[failed]), key).status.message
-        except ValueError as error:  # A setting that is out of range, which only a concrete draw reveals.
-            cause = str(error)
+        cause = scorer.cause(scorer.start[failed])
         raise DivergenceError(
             f"{'Every' if not survivors else 'Nearly every'} draw of the prior failed or made the data impossible. "
             f"Narrow the prior, or use more draws or members. For draw {failed}: {cause}"
@@ -142,7 +150,7 @@ def infer(
         max_moves: the most Metropolis moves in a stage. They end sooner once the draws have mixed.
         batch_size: runs at a time on each device.
         mesh: devices to deal the draws out to.
-        progress: show a bar.
+        progress: show a bar, which estimates the time that is left.
 
     The other arguments are those of `assimilate`.
     """
@@ -159,13 +167,13 @@ def infer(
     run = functools.partial(assimilate, filter, ys=ys, inputs=inputs, constrain=constrain, throw=False)
     scorer = Scorer(run, build, log_prior, draws, key, line_mesh(mesh), batch_size)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    population = _first_population(scorer, key)
+    population = _first_population(scorer)
     names = [name for name, free in zip(named_columns(draws, labels), scorer.free, strict=True) if free]
     doubts = _prior_mismatch(scorer, population.points, names, rng)
 
     stages: list[tuple] = []
     mover, power, log_evidence = Mover(len(names), scorer, rng), 0.0, 0.0
-    with progress_bar(progress, leave=False, unit=" moves") as bar:
+    with progress_bar(progress, leave=False, unit=" moves", smoothing=0.1) as bar:
         while power < 1:
             previous, power = (
                 power,
@@ -173,11 +181,13 @@ def infer(
             )
             population, log_mean = _reweigh(population, power - previous, rng)
             log_evidence += log_mean
-            noise, counts = _noise(scorer, population, rng), (scorer.runs, scorer.failed, *scorer.doubted)
+            noise, counts = _noise(scorer, population, rng), scorer.counts()
             ceiling, before, accepted = max(math.erfc(power * noise / 2), 0.05), population.points.copy(), []
+            expected = _moves_in_all(stages, power, len(names), max_moves)
             for _ in range(max_moves):
                 accepted.append(mover.move(population, power, ceiling).mean())
                 bar.set_postfix(power=f"{power:.2g} of 1", accepted=f"{accepted[-1]:.0%}", refresh=False)
+                bar.total = max(expected, bar.n + 2)
                 bar.update()
                 left = memory(before, population.points)
                 # A few jumps erase a correlation long before the draws have found the narrow places of many dimensions.
@@ -188,7 +198,7 @@ def infer(
             stages.append((power, len(accepted), np.mean(accepted), left))
 
     powers, moves, acceptance, memories = map(np.array, zip(*stages, strict=True))
-    doubts += _doubts(filter, scorer, key, noise, acceptance[-1], memories, counts)
+    doubts += _doubts(filter, scorer, noise, acceptance[-1], memories, counts)
     for message in doubts:
         warn(message)
     population = population.take(rng.permutation(len(population.points)))
@@ -210,22 +220,16 @@ def infer(
 def _doubts(
     filter: AbstractFilter,
     scorer: Scorer,
-    key: PRNGKeyArray,
     noise: float,
     acceptance: float,
     memories: np.ndarray,
-    counts: tuple,
+    counts: np.ndarray,
 ) -> list[str]:
     """`counts` are the scorer's from before the last stage."""
-    runs, failed, *doubted = np.subtract((scorer.runs, scorer.failed, *scorer.doubted), counts)
+    runs, failed, *_ = scorer.counts() - counts
     found = []
-    if noise > _NOISY:
-        more = f"about {noise**2:.0f} times the members" if noise < 30 else "far more members"
-        found.append(
-            f"The likelihood is too noisy: its logarithm varies by {noise:.2g} from run to run, "
-            "so the intervals may be "
-            f"too narrow. Use {more} to bring that to 1, or another filter."
-        )
+    if noise > NOISY:
+        found.append(too_noisy(noise, "the intervals may be too narrow"))
     if memories[-1] > _STUCK or np.median(memories) > (1 + _STUCK) / 2 or len(memories) > _MOST_STAGES:
         found.append(
             f"The draws did not mix: {acceptance:.0%} of the last moves were accepted, and the draws stayed near where "
@@ -237,20 +241,4 @@ def _doubts(
             f"{failed / runs:.0%} of the runs near the posterior turned non-finite and count as impossible, so the "
             "posterior may be cut off. Make `log_prior` -inf where the model is invalid, or shorten its time step."
         )
-    for name, count, cycle in zip(BIASING, doubted, scorer.doubted_at, strict=True):
-        if 2 * count > runs:
-            found.append(
-                f"In most runs near the posterior: {MESSAGES[name].format(at=cycle, dtype=scorer.layout.dtype)}"
-            )
-    laws: list[type] = []
-    jax.eval_shape(lambda row: laws.append(type(by_its_law(scorer.problem(row, key)[0].observation))), scorer.start[0])
-    if (
-        not filter.resamples
-        and not issubclass(laws[0], GaussianObservation | AbstractPointwiseObservation)
-        and type(filter).__module__.startswith("jensbf.")
-    ):
-        found.append(
-            f"{type(filter).__name__}'s likelihood is Gaussian, whatever the noise, so this is not the posterior under "
-            f"{laws[0].__name__}. Use ParticleFilter or EnSBF."
-        )
-    return found
+    return found + scorer.biases(filter, counts, "near the posterior")

@@ -1,6 +1,5 @@
-"""A filter's log-likelihood and the user's prior, for many parameter draws at a time."""
+"""A filter's log-likelihood, for many values of a model's parameters at a time."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,25 +8,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.data.arrays import as_tree
+from .._base.doubts import MESSAGES
+from .._base.kernels.callbacks import cores
 from .._base.kernels.devices import keep_split, place, shard_map
 from .._base.layout import Layout
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import trace
-from .._base.tracing.user_functions import call, call_for_array
+from .._base.tracing.user_functions import call
 from .._driver.result import Result
 from .._problem.model import Model
-from .moves import Population
+from .._problem.observations import GaussianObservation, by_its_law
+from .._problem.pointwise import AbstractPointwiseObservation
+from ..filters import AbstractFilter
 
 _CACHE_VALUES, _DEVICE_VALUES = 2**16, 2**24
 # The doubts under which a log-likelihood is biased. Collapsed weights only make it noisy.
 BIASING = ("coarse", "undersampled", "curved", "strayed")
+NOISY = 2.0
 
 
-class Scorer:
-    """`scorer(points)` scores rows of the free parameters. A run that fails has likelihood 0.
+def too_noisy(noise: float, harm: str) -> str:
+    more = f"about {noise**2:.0f} times the members" if noise < 30 else "far more members"
+    return (
+        f"The likelihood is too noisy: its logarithm varies by {noise:.2g} from run to run, so {harm}. "
+        f"Use {more} to bring that to 1, or another filter."
+    )
+
+
+def built(build: Callable, parameters: PyTree, key: PRNGKeyArray) -> tuple[Model, PyTree]:
+    pair = call("build", build, parameters, key, inputs=())
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], Model):
+        raise TypeError(f"`build`: it returned {type(pair).__name__}, expected the pair (model, ensemble).")
+    return pair[0], pair[1]
+
+
+def runs_at_a_time(values: int) -> int:
+    """For ensembles of this many values: within a CPU's cache, or an accelerator's memory."""
+    return max((_CACHE_VALUES if jax.default_backend() == "cpu" else _DEVICE_VALUES) // values, 1)
+
+
+class Likelihoods:
+    """Runs the filter at rows of flat parameters, in batches of one `width`. A run that fails has NaN terms.
 
     Attributes:
         runs: how many times the filter has run, of which `failed` turned non-finite.
@@ -36,109 +60,95 @@ class Scorer:
     """
 
     def __init__(
-        self,
-        run: Callable[..., Result],
-        build: Callable,
-        log_prior: Callable,
-        draws: PyTree,
-        key: PRNGKeyArray,
-        mesh: Mesh | None,
-        batch_size: int | None,
+        self, run: Callable[..., Result], build: Callable, layout: Layout, key: PRNGKeyArray, mesh: Mesh | None
     ):
-        self.run, self.build, self.key, self.mesh = run, build, key, mesh
-        self.layout = Layout.of_ensemble("draws", draws)
-        self.start = np.asarray(self.layout.flatten(draws))
-        self.free = (self.start != self.start[0]).any(0)
-        self.runs = self.failed = self._batches = 0
+        self.run, self.build, self.layout, self.key, self.mesh = run, build, layout, key, mesh
+        self.runs = self.failed = 0
         self.doubted, self.doubted_at = np.zeros((2, len(BIASING)), int)
 
-        def prior(_: None, rows: Array) -> Array:
-            return jax.vmap(lambda x: call_for_array("log_prior", log_prior, (), x, inputs=()))(
-                self.layout.unflatten(rows)
-            )
-
-        self._prior = trace(prior, None, self.start)
-        self.width = self._width(batch_size)
-        self._likelihood = trace(
-            self._batch, None, np.zeros((self.width, self.layout.size), self.layout.dtype), np.int32(0)
-        )
-        if mesh is not None:
-            self._likelihood = place(self._likelihood, mesh, None)
-        # One small program leaves cores idle. A user's own simulator may not be safe to call from two threads.
-        alone = mesh is not None or jax.default_backend() != "cpu" or self._likelihood.program.on_host
-        self._threads = (
-            1
-            if alone
-            else min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
-        )
-
     def problem(self, row: Any, key: PRNGKeyArray) -> tuple[Model, PyTree]:
-        built = call("build", self.build, self.layout.unflatten(row), key, inputs=())
-        if not isinstance(built, tuple | list) or len(built) != 2 or not isinstance(built[0], Model):
-            raise TypeError(f"`build`: it returned {type(built).__name__}, expected the pair (model, ensemble).")
-        return built[0], built[1]
+        model, ensemble = built(self.build, self.layout.unflatten(row), key)
+        self._law = type(by_its_law(model.observation))
+        return model, ensemble
 
     def result(self, row: Any, key: PRNGKeyArray) -> Result:
         build_key, run_key = jax.random.split(key)
         model, ensemble = self.problem(row, build_key)
         return self.run(model=model, ensemble=ensemble, key=run_key)
 
-    def _width(self, batch_size: int | None) -> int:
-        devices = 1 if self.mesh is None else self.mesh.size
+    def cause(self, row: np.ndarray) -> str:
+        """Why the run at this row fails."""
+        try:
+            return self.result(jnp.asarray(row), self.key).status.message
+        except ValueError as error:  # A setting that is out of range, which only a concrete value reveals.
+            return str(error)
+
+    def compile(self, rows: int, batch_size: int | None, *, most_on_cpu: int, one_key: bool) -> None:
+        """For about this many rows at a time. With `one_key`, the runs of a batch share their random numbers."""
+        devices, on_cpu = 1 if self.mesh is None else self.mesh.size, jax.default_backend() == "cpu"
+        like = np.zeros(self.layout.size, self.layout.dtype)
         if batch_size is None:
-            ensemble = jax.eval_shape(lambda row: as_tree("ensemble", self.problem(row, self.key)[1]), self.start[0])
-            values = sum(leaf.size for leaf in jax.tree.leaves(ensemble))
-            on_cpu = jax.default_backend() == "cpu"
-            batch_size = min(_CACHE_VALUES // values, len(self.start) // 4) if on_cpu else _DEVICE_VALUES // values
-        batches = -(-len(self.start) // (max(batch_size, 1) * devices))
-        return -(-len(self.start) // (batches * devices)) * devices
+            ensemble = jax.eval_shape(lambda row: as_tree("ensemble", self.problem(row, self.key)[1]), like)
+            batch_size = runs_at_a_time(sum(leaf.size for leaf in jax.tree.leaves(ensemble)))
+            batch_size = min(batch_size, most_on_cpu) if on_cpu else batch_size
+        batches = -(-rows // (max(batch_size, 1) * devices))
+        self.width, self._one_key = -(-rows // (batches * devices)) * devices, one_key
+        self._program = trace(self._batch, None, np.tile(like, (self.width, 1)), np.int32(0))
+        if self.mesh is not None:
+            self._program = place(self._program, self.mesh, None)
+        # One small program leaves cores idle. A user's own simulator may not be safe to call from two threads.
+        alone = self.mesh is not None or not on_cpu or self._program.program.on_host
+        self._threads = 1 if alone else min(cores(), 8)
 
     def _batch(self, _: None, rows: Array, number: Array) -> tuple[Array, Array]:
         def one(row: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
             result = self.result(row, key)
             return result.log_likelihood, jnp.stack([getattr(result.status, name) for name in BIASING])
 
-        each = jax.vmap(one) if self.mesh is None else shard_map(jax.vmap(one), self.mesh, (0, 0), 0)
-        return keep_split(
-            each(rows, jax.random.split(jax.random.fold_in(self.key, number), len(rows))), self.mesh, None
-        )
+        key, axes = jax.random.fold_in(self.key, number), (0, None if self._one_key else 0)
+        each = jax.vmap(one, axes) if self.mesh is None else shard_map(jax.vmap(one, axes), self.mesh, axes, 0)
+        return keep_split(each(rows, key if self._one_key else jax.random.split(key, len(rows))), self.mesh, None)
 
-    def rows(self, points: np.ndarray) -> Any:
-        rows = np.tile(self.start[:1], (len(points), 1))
-        with np.errstate(over="ignore"):
-            rows[:, self.free] = points
-        return rows
+    def batches(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, range(self.width, len(rows), self.width))
 
-    def log_prior(self, points: np.ndarray) -> np.ndarray:
-        values = np.asarray(run_step(self._prior, self.rows(points)), float)
-        return np.where(values < np.inf, values, -np.inf)
-
-    def log_likelihood(self, points: np.ndarray) -> np.ndarray:
-        padded = self.rows(np.resize(points, (-(-len(points) // self.width) * self.width, points.shape[1])))
-        jobs = list(enumerate(padded.reshape(-1, self.width, self.layout.size), self._batches))
-        first = [] if self._batches else [self._score(jobs.pop(0))]  # Compiled once, before the threads start.
+    def terms(self, jobs: list[tuple[int, np.ndarray]]) -> Float[np.ndarray, "rows cycles"]:
+        """Each job is the number of a key, and one of the `batches`."""
+        first = [] if self.runs else [self._score(jobs[0])]  # Compiled once, before the threads start.
         with ThreadPoolExecutor(self._threads) as pool:
             # 64-bit mode may be local to this thread.
-            threaded = self._threads > 1 and pool.submit(
-                jax.dtypes.canonicalize_dtype, float
-            ).result() == jax.dtypes.canonicalize_dtype(float)
-            parts = first + list((pool.map if threaded else map)(self._score, jobs))
-        self._batches += len(parts)
-        totals, cycles = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
-        self.runs, self.failed = self.runs + len(points), self.failed + np.isnan(totals).sum()
+            widest = jax.dtypes.canonicalize_dtype
+            threaded = self._threads > 1 and pool.submit(widest, float).result() == widest(float)
+            parts = first + list((pool.map if threaded else map)(self._score, jobs[len(first) :]))
+        terms, cycles = map(np.concatenate, zip(*parts, strict=True))
+        self.runs, self.failed = self.runs + len(terms), self.failed + np.isnan(terms).any(1).sum()
         self.doubted = self.doubted + (cycles >= 0).sum(0)
         self.doubted_at = np.where((cycles >= 0).any(0), cycles.max(0), self.doubted_at)
-        return np.where(np.isnan(totals), -np.inf, totals)
+        return terms
 
     def _score(self, job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        rows = job[1] if self.mesh is None else place(job[1], self.mesh, 0)
-        terms, cycles = run_step(self._likelihood, rows, np.int32(job[0]))
-        # Summed here in float64, so that a long series does not add rounding to the noise.
-        return np.asarray(terms).sum(1, dtype=float), np.asarray(cycles)
+        rows = np.resize(job[1], (self.width, self.layout.size))
+        results = run_step(self._program, rows if self.mesh is None else place(rows, self.mesh, 0), np.int32(job[0]))
+        return tuple(np.asarray(each)[: len(job[1])] for each in results)  # type: ignore[return-value]
 
-    def __call__(self, points: np.ndarray) -> Population:
-        points = self.rows(points)[:, self.free].astype(float)
-        log_prior, log_likelihood = self.log_prior(points), np.full(len(points), -np.inf)
-        if (possible := log_prior > -np.inf).any():
-            log_likelihood[possible] = self.log_likelihood(points[possible])
-        return Population(points, log_prior, log_likelihood)
+    def counts(self) -> np.ndarray:
+        return np.array([self.runs, self.failed, *self.doubted])
+
+    def biases(self, filter: AbstractFilter, since: np.ndarray, where: str) -> list[str]:
+        """Why the likelihood of the runs since those `counts` is not the model's."""
+        runs, _, *doubted = self.counts() - since
+        found = [
+            f"In most runs {where}: {MESSAGES[name].format(at=cycle, dtype=self.layout.dtype)}"
+            for name, count, cycle in zip(BIASING, doubted, self.doubted_at, strict=True)
+            if 2 * count > runs
+        ]
+        if (
+            not filter.resamples
+            and not issubclass(self._law, GaussianObservation | AbstractPointwiseObservation)
+            and type(filter).__module__.startswith("jensbf.")
+        ):
+            found.append(
+                f"{type(filter).__name__}'s likelihood is Gaussian, whatever the noise, so this is not the answer "
+                f"under {self._law.__name__}. Use ParticleFilter or EnSBF."
+            )
+        return found

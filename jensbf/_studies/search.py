@@ -106,7 +106,9 @@ class Search:
                     jax.tree_util.keystr(path, simple=True, separator=".").removeprefix("filter.") for path in paths
                 ]
                 public = [option for option in options if "._" not in option]
-                raise ValueError(f"`fit`: got {name!r}, expected a numeric setting, one of {public}.")
+                unset = value is None and settings.exists(root, full(name))
+                hint = " That one is None or automatic: give it a number to start from." if unset else ""
+                raise ValueError(f"`fit`: got {name!r}, expected a numeric setting, one of {public}.{hint}")
         self.root, self.settings = root, [Setting(root, full(name), name in signed) for name in names]
         self.signed = np.concatenate([each.signed for each in self.settings])
         self.limits = np.hstack([each.limits() for each in self.settings])

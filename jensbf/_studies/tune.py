@@ -24,6 +24,7 @@ from .._driver.start import read_start
 from .._problem.model import Model
 from ..filters import AbstractFilter
 from . import settings
+from .descent import Stepper, differences, opposite, orthogonal
 from .objective import Objective
 from .search import Search, Setting
 
@@ -60,19 +61,11 @@ class Fit(eqx.Module):
         return f"{markdown([['setting', 'fitted'], *rows])}\n\n{summary}; {int(self.diverged.sum())} probes diverged"
 
 
-def _directions(key: PRNGKeyArray, pairs: int, size: int) -> Float[np.ndarray, "pairs size"]:
-    """Random and orthogonal, so that a steep setting does not leak into the slope of a flat one."""
-    left, _, right = np.linalg.svd(np.asarray(jax.random.normal(key, (pairs, size)), float), full_matrices=False)
-    return max(pairs, size) ** 0.5 * left @ right
-
-
 def _slope(losses: Float[np.ndarray, "2 pairs"], directions: np.ndarray) -> Float[np.ndarray, "size"]:
-    """The gradient's direction, from antithetic differences. Its length is about 1 whatever the loss's units."""
-    finite = np.isfinite(losses)
-    gaps = np.subtract(*np.where(finite.all(0), losses, 0))
+    """The gradient's direction. Its length is about 1 whatever the loss's units."""
+    gaps, survivors = differences(losses)
     # A probe that diverged counts as clearly worse than its partner.
-    gaps = gaps / (np.sqrt((gaps**2).mean()) or 1) + 2 * (1.0 * finite[1] - finite[0])
-    return gaps @ directions / len(gaps)
+    return (gaps / (np.sqrt((gaps**2).mean()) or 1) - 2 * survivors) @ directions / len(gaps)
 
 
 def _compared(objective: Objective, offsets: Any, keys: PRNGKeyArray) -> Float[np.ndarray, "offsets keys"]:
@@ -167,7 +160,7 @@ def tune(
     # The large eps keeps a setting that hardly matters yet from running off to a plateau while another settles.
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.4, steps, alpha=0.02), b1=0.5, eps=0.3)
     point: Any = np.zeros(len(search.centre))
-    optimizer_state, history = optimizer.init(jnp.asarray(point)), []
+    stepper, history = Stepper(optimizer, len(point)), []
     leaps = search.directions(lambda each: [np.log(_LEAP_FACTOR) * each.raising] * each.range.noise)
     widths = np.geomspace(_WIDEST_PROBE, _NARROWEST_PROBE, steps).tolist()
     for step, width in enumerate(progress_bar(progress, leave=False, iterable=widths, unit="step")):
@@ -178,8 +171,9 @@ def tune(
             for line in sorted(search.directions(lambda each: each.lines), key=lambda own: -own @ search.signed):
                 _find_scale(objective, line, keys)
             halfway = search.centre
-        directions = _directions(direction_key, pairs, len(point))
-        probes = search.offsets(point + width * np.concatenate([directions, -directions]))
+        draws = np.asarray(jax.random.normal(direction_key, (pairs, len(point))), float)
+        directions = max(draws.shape) ** 0.5 * orthogonal(draws)
+        probes = search.offsets(opposite(point, width * directions))
         history.append(objective(probes, keys[np.arange(2 * pairs) % pairs]))
         if step >= min(2, steps - 1) and not np.isfinite(history).any():
             cause = run(filter, model, key=key).status
@@ -187,11 +181,7 @@ def tune(
                 "Every probe around the starting values diverged. Start where `assimilate` stays finite."
                 + ("" if cause.ok else f" There: {cause.message}")
             )
-        slope = jnp.asarray(_slope(history[-1].reshape(2, pairs), directions))
-        # optax mixes its integer step count into floats.
-        with jax.numpy_dtype_promotion("standard"):
-            updates, optimizer_state = optimizer.update(slope, optimizer_state, jnp.asarray(point))
-        point = search.moved(point, np.asarray(updates))
+        point = search.moved(point, stepper(_slope(history[-1].reshape(2, pairs), directions), point))
         turn, phase = divmod(step + 1, _STEPS_PER_LEAP)
         # A noise level too small to matter has a slope below the sampling error. The last third is left for settling.
         if leaps and phase == 0 and 3 * step < 2 * steps:

@@ -129,6 +129,11 @@ class AbstractFilter(eqx.Module):
         """Whether the forecast's noise gets exact moments. That would bias a particle filter's likelihood."""
         return False
 
+    @property
+    def _runs_the_model(self) -> bool:
+        """Whether it makes the forecast in a way of its own."""
+        return type(self).advance is not AbstractFilter.advance
+
     def prepare(self, problem: Problem) -> "AbstractFilter":
         """Raise if the filter cannot serve this problem; else return the filter to run."""
         return self

@@ -23,6 +23,7 @@ from ._base import AbstractFilter, Analysis, Forecast
 from ._ensf import forecast_log_likelihood, likelihood_gradient
 from ._local_sums import without_globals
 from ._stray import nearest_in, rough_strain
+from ._width import require_width
 
 _EPSILON, _MAX_SCORE, _EIGENVALUE_FLOOR = 1e-3, 1000.0, 1e-4
 
@@ -65,6 +66,7 @@ class IEnSF(AbstractFilter):
         relaxation: Any = 0.3,
     ):
         checks.instance("localization", localization, Localization, "a Localization")
+        require_width(localization, "IEnSF")
         self.localization, self._near = localization, localization.among_coordinates()
         self.gamma = checked(self, "gamma", gamma)
         self.scale = checked(self, "scale", scale)
@@ -79,7 +81,8 @@ class IEnSF(AbstractFilter):
 
     def _covariance(self, members: Float[Array, "members state"]) -> Float[Array, "state state"]:
         anomalies, size = centre(members)[1], members.shape[1]
-        weights = gaspari_cohn(self._near.distances, self.localization.half_width.ravel()[0]).astype(members.dtype)
+        width = self.localization._first_width  # noqa: SLF001
+        weights = gaspari_cohn(self._near.distances, width).astype(members.dtype)
         taper = jnp.zeros((size, size), members.dtype).at[jnp.arange(size)[:, None], self._near.indices].max(weights)
         return taper * matmul(anomalies.T, anomalies) / (len(members) - 1)
 

@@ -86,7 +86,8 @@ class LETKF(AbstractFilter):
             shift, most = increments.mean(1, keepdims=True), _LARGEST_SHIFT * anomalies.std(1, keepdims=True)
             return increments + jnp.where(lost, jnp.clip(shift, -most, most) - shift, 0), (root != 0).any(1)
 
-        increments, reached = self.localization.map(local, centre(forecast.members)[1].T, (s.T, innovation, precision))
+        anomalies = centre(forecast.members)[1].T
+        increments, reached = self.localization.map(local, anomalies, (s.T, innovation, precision), trim=True)
         updated = relax(forecast.members, forecast.members + increments.T, self.relaxation)
         members = jnp.where(reached[None], inflate(updated, self.inflation), forecast.members)
         if self.rotate:

@@ -25,6 +25,7 @@ from ._particle import jitter_setting
 from ._sited import Sited, marginals_of, others_for
 from ._strain import sampling_strain
 from ._stray import local_stray_strain, nearest_in
+from ._width import require_width
 
 # Of a coordinate's spread. Rounding stays far below it.
 _TORN = 0.01
@@ -54,6 +55,7 @@ class LocalParticleFilter(AbstractFilter):
 
     def __init__(self, localization: Localization, *, bandwidth: Any = 0.4, jitter: Any = 0.0, min_size: Any = 0.2):
         checks.instance("localization", localization, Localization, "a Localization")
+        require_width(localization, "LocalParticleFilter")
         self.localization, self.jitter = localization, jitter_setting(jitter)
         self.bandwidth = checked(self, "bandwidth", bandwidth)
         self.min_size = checked(self, "min_size", min_size)

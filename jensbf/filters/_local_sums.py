@@ -12,7 +12,7 @@ from .._problem.evidence import Evidence
 from ..kalman._algebra import last_given_others
 from ..kalman._propagation import Cavity, Others, cavities
 from ..localization import Localization
-from ..localization._moving import needs_local_likelihood
+from ..localization._fixed import needs_local_likelihood
 
 
 def tapered_sums(
@@ -21,7 +21,7 @@ def tapered_sums(
     """Without a localization there is one place."""
     if localization is None:
         return values.sum(0, keepdims=True)
-    return localization.map(lambda _, nearby, taper: matmul(taper[:, None], nearby)[:, 0], None, values)
+    return localization.map(lambda _, nearby, taper: matmul(taper[:, None], nearby)[:, 0], None, values, trim=True)
 
 
 def log_evidence(

@@ -13,7 +13,7 @@ from ..kalman._algebra import freedom
 from ..kalman._marginals import near_bounds
 from ..kalman._moments import can_hold
 from ..localization import Localization
-from ..localization._moving import EARLIER
+from ..localization._fixed import EARLIER
 from ._base import Analysis, Forecast, strain_of
 from ._curvature import bend, bends_at_all
 from ._local_sums import tapered_sums

@@ -69,7 +69,7 @@ def _shows_every_axis(forecast: Forecast) -> bool:
 def nearest_in(localization: Localization) -> Nearest:
     def nearest(places: Array) -> tuple[Array, Array]:
         indices, distances = (lists[places, :_READINGS] for lists in (localization.indices, localization.distances))
-        return indices, distances < 2 * localization.half_width.ravel()[0]
+        return indices, distances < 2 * localization._first_width  # noqa: SLF001
 
     return nearest
 

@@ -87,7 +87,12 @@ class View(NamedTuple):
         return dataclasses.replace(analysis, members=self.restored(analysis.members, key), moments=None)
 
 
+def needs_view(filter: AbstractFilter) -> bool:
+    """A filter that only weighs its members does not."""
+    return not (filter.resamples or filter.weighted or filter._makes_views)  # noqa: SLF001
+
+
 def updated(filter: AbstractFilter, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
-    """A filter that only weighs its members needs no view."""
-    direct = filter.resamples or filter.weighted or filter._makes_views  # noqa: SLF001
-    return filter.update(forecast, evidence, key) if direct else View.of(filter, forecast, evidence).update(filter, key)
+    if needs_view(filter):
+        return View.of(filter, forecast, evidence).update(filter, key)
+    return filter.update(forecast, evidence, key)

@@ -80,10 +80,8 @@ class Geometry:
         stretch = np.broadcast_to(widths.flat[0] / widths, wanted)
         return cls(axes, period, radius, tuple(stretch[radius is not None :].tolist()))
 
-    def valid(self, coords: np.ndarray) -> np.ndarray:
-        return np.isfinite(coords).all(1) & (
-            self.radius is None or (np.abs(coords[:, 0]) <= 90) & ~is_code(coords[:, 1])
-        )
+    def valid(self, coords: Any, xp: Any = np) -> Any:
+        return xp.isfinite(coords).all(1) & (self.radius is None or (abs(coords[:, 0]) <= 90) & ~is_code(coords[:, 1]))
 
     def check(self, name: str, coords: np.ndarray) -> None:
         if coords.shape[1] != self.axes:
@@ -108,6 +106,10 @@ class Geometry:
         # A tiny negative position wraps to the period itself, hence the second remainder.
         return np.where(box > 0, points % sides % sides, points)
 
+    def span(self, coords: np.ndarray) -> float:
+        """About the greatest distance between two of them."""
+        return float(np.linalg.norm(np.ptp(self.embed(coords), axis=0)))
+
     def _search(self, points: np.ndarray, obs: np.ndarray, reach: float) -> tuple[Any, np.ndarray, float, int]:
         from scipy.spatial import KDTree
 
@@ -124,17 +126,19 @@ class Geometry:
     def most_neighbours(self, points: np.ndarray, obs: np.ndarray, reach: float, limit: int | None = None) -> int:
         """The longest list, up to `limit`."""
         tree, points, reach, workers = self._search(points, obs, reach)
-        most = 1
+        most, limit = 1, limit and min(limit, len(obs))
         # Counting every list would itself take minutes where they are too long, so a sample goes first.
         for some in (points[:: -(-len(points) // _SAMPLED)], points)[len(points) <= _SAMPLED :]:
             most = int(
                 tree.query_ball_point(some, reach * (1 - 1e-9), return_length=True, workers=workers).max(initial=1)
             )
-            if limit is not None and most >= limit:
-                return limit
+            most = min(most, limit or most)
             what = f"lists of {most:,} observations for each of {len(points):,} coordinates"
             remedy = "Narrow it (it is in the units of the positions), thin the observations, or use a global filter."
+            remedy = remedy if limit is None else "Give a smaller `max_neighbours=` or half-width."
             memory.require(_BYTES_PER_ENTRY * len(points) * most, "half_width", what, remedy, on_host=True)
+            if most == limit:
+                break
         return most
 
     def neighbours(self, points: np.ndarray, obs: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -152,6 +156,18 @@ class Geometry:
             across = np.sqrt(np.maximum(distances**2 - rise**2, 0)) / (2 * self.radius)
             distances = np.where(found, np.hypot(2 * self.radius * np.arcsin(np.minimum(across, 1)), rise), np.inf)
         return indices, distances
+
+    def few_neighbours(
+        self, points: np.ndarray, obs: np.ndarray, reach: float, most: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The same, in fewer columns if far fewer than `most` are within reach."""
+        length = self.most_neighbours(points[:: -(-len(points) // _SAMPLED)], obs, reach, most)
+        length += 2 + length // 8
+        while True:
+            indices, distances = self.neighbours(points, obs, reach, min(length, most))
+            if length >= most or np.isinf(distances[:, -1]).all():
+                return indices, distances
+            length *= 2
 
     def earlier_neighbours(self, obs: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """For each observation, the nearest of those that are listed before it."""

@@ -3,6 +3,7 @@
 from ._fields import field, innovations, space_time
 from ._samples import cloud, pairs, paths
 from ._scores import rank_histogram, rmse, sweep
+from ._skill import skill
 from ._style import colour
 from ._tracks import tracks
 
@@ -15,6 +16,7 @@ __all__ = [
     "paths",
     "rank_histogram",
     "rmse",
+    "skill",
     "space_time",
     "sweep",
     "tracks",

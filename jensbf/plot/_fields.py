@@ -1,5 +1,6 @@
 """Figures of fields, and of how they fit their observations."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from .._driver.result import labels_of
 from .._driver.series import read_series
 from .._grid import Grid
 from .._studies.innovations import check_innovations
+from ._maps import map_of
 from ._style import as_written, axes_for, finish
 from ._time import positions
 
@@ -31,14 +33,25 @@ def space_time(field: Any, *, limit: float | None = None, label: str = "", ax: A
     return finish(ax, "coordinate", "cycle")
 
 
-def _sensors(grid: Grid, labels: Labels, cycle: int, points: Any, observations: Any) -> tuple[Any, Any]:
+def _sensors(grid: Grid, labels: Labels, cycle: int, leaf: Any, points: Any, observations: Any) -> tuple[Any, Any]:
     """One cycle's positions and readings, in the same order."""
+    if isinstance(points, Mapping):
+        if leaf not in points:
+            return None, None
+        if observations is not None and getattr(getattr(observations, "columns", None), "nlevels", 1) != 2:
+            raise ValueError("`observations`: with a dict of `points`, expected the `ys` of `readings` or `reports`.")
+        points, observations = points[leaf], None if observations is None else observations[leaf]
     if points is None:
         return None, None
+    if callable(points):
+        raise TypeError('`points`: got a function, expected its positions in each cycle, such as `inputs["where"]`.')
     where = host_array("points", points)[cycle] if np.ndim(points) == 3 else grid._points(points)
     if observations is None:
         return where, None
-    readings, own = read_series(observations, grid._labels(points))
+    known = grid._labels(points)
+    if known.points is None and np.ndim(points) == 2:
+        known = known.having(points=grid._as_cells(points))
+    readings, own = read_series(observations, known)
     readings = reorder("observations", np.asarray(readings), 0, own.time, labels.time, "`result`", time=True)
     return where, readings[cycle]
 
@@ -57,45 +70,48 @@ def field(
     """Maps of one cycle's mean and spread, on two axes, with land in grey.
 
     Args:
-        points: the sensors, as for `Grid.h`, or an array of them for each cycle, such as `inputs["where"]`.
+        points: fixed sensors, as for `Grid.h`, or an array of them for each cycle, such as `inputs["where"]`. Of a
+            dict, those of `leaf` are drawn.
         observations: `ys`, to colour the sensors by.
         level: the index along a third dimension.
     """
     require_one_run("result", np.shape(result.status.code))
-    labels, dims, names = labels_of(result), grid._dims_by_axis, dict(zip(grid._dims_by_axis, grid.axes, strict=True))
-    north, east, *vertical = dims if grid.sphere_radius else (*grid.dims[-2:], *grid.dims[:-2])
+    if leaf is None and isinstance(result.mean, Mapping):
+        raise ValueError(f"`result` has the leaves {list(result.mean)}. Choose one with `leaf=`.")
+    labels, page = labels_of(result), map_of(grid, level)
     own_axes = labels.state_axes("" if leaf is None else f"[{leaf!r}]")
     fields = (np.asarray((each if leaf is None else each[leaf])[cycle]) for each in (result.mean, result.std))
-    maps = [grid.to_xarray(align("result", each, own_axes, grid._space.axes, "the Grid")) for each in fields]
-    line = grid._stencil.lines[dims.index(east)]
-    columns = min(len(line.cells), maps[0].sizes[east])
-    maps = [
-        each.isel({east: line.cells[:columns], **dict.fromkeys(vertical, level)}).transpose(north, east)
-        for each in maps
-    ]
-    x, y = line.origin + np.asarray(line.values[:columns]), np.asarray(maps[0][names[north]], float)
-    where, readings = _sensors(grid, labels, cycle, points, observations)
+    maps = [grid.values(align("result", each, own_axes, grid._space.axes, "the Grid")) for each in fields]
+    where, readings = _sensors(grid, labels, cycle, leaf, points, observations)
+    # Only one of several fields can be the one whose units are known.
+    several = sum(each.shape[1:] == grid.shape for each in jax.tree.leaves(result.mean)) > 1
+    units = "" if several and leaf != grid._field.name else grid._field.attrs.get("units", "")
     if ax is None:
-        wide = np.ptp(x) > 1.5 * np.ptp(y)
+        wide = np.ptp(page.x) > 1.5 * np.ptp(page.y)
         ax = plt.subplots(1 + wide, 2 - wide, figsize=(10, 4.6), sharex=True, sharey=True, layout="constrained")[1]
     when = (
         f"cycle {cycle % len(jax.tree.leaves(result.mean)[0])}" if result.time is None else text_of(result.time[cycle])
     )
     for own, values, name, colours in zip(ax, maps, ("mean", "spread"), ("RdYlBu_r", "viridis"), strict=True):
-        own.set(facecolor="0.75", title=f"{name}, {when}", xlabel=names[east], ylabel=names[north])
-        image = own.pcolormesh(x, y, values.values, cmap=colours, shading="nearest", rasterized=True)
-        bar = own.figure.colorbar(image, ax=own, label=values.attrs.get("units", ""))
+        own.set(facecolor="0.75", title=f"{name}, {when}", xlabel=page.names[0], ylabel=page.names[1])
+        pixels: dict[str, Any] = {"shading": "nearest", "rasterized": True}
+        image = own.pcolormesh(page.x, page.y, page.image(values), cmap=colours, **pixels)
+        if page.beyond is not None:
+            blank = np.where(page.beyond, 0, np.nan)
+            own.pcolormesh(page.x, page.y, blank, cmap="Greys", vmin=0, vmax=1, **pixels)
+        scale: dict[str, Any] = {"cmap": colours, "norm": image.norm}
+        if page.dots is not None:
+            single = values.ravel()[page.dots]
+            image.norm.autoscale(np.ma.masked_invalid(single))
+            own.scatter(*page.place(grid.positions[page.dots]), c=single, s=14, edgecolors="0.4", lw=0.3, **scale)
+        bar = own.figure.colorbar(image, ax=own, label=units)
         as_written(bar.ax.yaxis.label, own.title, own.xaxis.label, own.yaxis.label)
         own.label_outer()
-        if points is None:
-            continue
-        across, up = where[:, dims.index(east)], where[:, dims.index(north)]
-        if grid.sphere_radius:
-            across = (across - x.mean() + 180) % 360 + x.mean() - 180
-        shades: dict[str, Any] = {"color": "white"}
-        if observations is not None and name == "mean":
-            shades = {"c": readings, "cmap": colours, "norm": image.norm}
-        own.scatter(across, up, s=18, edgecolors="black", linewidths=0.6, **shades)
+        if np.abs(page.x).max() >= 1e4:  # Eastings in metres would run into one another.
+            own.locator_params(axis="x", nbins=4)
+        if where is not None:
+            shades = {"c": readings, **scale} if readings is not None and name == "mean" else {"color": "white"}
+            own.scatter(*page.place(where), s=18, edgecolors="black", linewidths=0.6, **shades)
     return np.asarray(ax)
 
 

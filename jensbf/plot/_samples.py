@@ -12,6 +12,7 @@ from .._base.data import checks
 from .._base.data.host import host_array
 from .._base.data.states import read_state
 from .._base.labels import Labels
+from .._calibration.result import Calibration
 from .._studies.posterior import Posterior, named_columns
 from ._style import as_written, axes_for, colour, finish
 
@@ -48,11 +49,11 @@ def pairs(posterior: Any, *, names: Sequence[str] | None = None, truth: Any = No
     """Each parameter's histogram with its 95% interval, and each pair's draws. It returns a grid of new axes.
 
     Args:
-        posterior: from `infer`, or any PyTree of draws, such as functions of its parameters.
+        posterior: from `infer` or `calibrate`, or any PyTree of draws, such as functions of its parameters.
         names: those to show, as its table prints them.
         truth: values to mark, shaped like one draw.
     """
-    if isinstance(posterior, Posterior):
+    if isinstance(posterior, Posterior | Calibration):
         draws, labels = posterior.draws, posterior._labels
     else:
         draws, labels = read_state("posterior", posterior, Labels(), lead="members")

@@ -32,12 +32,19 @@ def _kalman(problem: Linear, sums: np.ndarray | None = None) -> Exact:
     means, covs, log_likelihood = longer.kalman()
     (means, later_means), (covs, later_covs) = np.split(means, [cycles]), np.split(covs, [cycles])
     sums = np.linalg.eigh(covs)[1] if sums is None else np.tile(sums, (cycles, 1, 1))
+    past = problem.smoothed()
+
+    def readings(means: np.ndarray, covs: np.ndarray) -> Law:
+        return Law.gaussian(means @ operator.T, operator @ covs @ operator.T + np.diag(problem.std**2))
+
     return Exact(
         Law.gaussian(means, covs),
-        Law.gaussian(*problem.smoothed()),
+        Law.gaussian(*past),
         Law.gaussian(later_means, later_covs),
-        Law.gaussian(later_means @ operator.T, operator @ later_covs @ operator.T + np.diag(problem.std**2)),
+        readings(later_means, later_covs),
         log_likelihood,
+        readings(*past),
+        longer.paths,
         (sums, Law.gaussian((means[:, None] @ sums)[:, 0], np.abs(sums.mT @ covs @ sums))),
     )
 
@@ -128,6 +135,18 @@ def field(rng: np.random.Generator) -> Case:
     near = jb.Localization(np.arange(60), np.arange(60), 3, period=60)
     problem = _ring(rng, 60, 40).observed(rng, 0.3)
     return _linear_case(problem, localized(near, 50), sums=_neighbourly_sums(60))
+
+
+def unknown_width(rng: np.random.Generator) -> Case:
+    """Sixty scattered stations, with 50 or 100 members. They are correlated over 2 to 30% of the domain."""
+    places, memory, size = rng.random((60, 2)), rng.uniform(0.4, 0.9), rng.choice([50, 100])
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / between(rng, 0.02, 0.3)))
+    std, start = np.full(60, between(rng, 0.3, 1.5)), root / np.sqrt(1 - memory**2)
+    problem = Linear(memory * np.eye(60), root, np.eye(60), std, np.zeros(60), start, np.zeros((40, 60)))
+    near = jb.Localization(places, places)
+    filters = {"LETKF": jb.LETKF(near), "HybridBridge": jb.HybridBridge(near), "LookBack": jb.LookBack(jb.LETKF(near))}
+    sized = {name: (filter, size) for name, filter in filters.items()}
+    return _linear_case(problem.observed(rng, 0.3), sized, sums=_neighbourly_sums(60))
 
 
 def forced_field(rng: np.random.Generator) -> Case:
@@ -230,6 +249,7 @@ FAMILIES = {
         logarithm,
         field,
         forced_field,
+        unknown_width,
         chaos,
         *quantities.FAMILIES,
     )

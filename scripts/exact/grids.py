@@ -46,6 +46,18 @@ def _of_state(grid: np.ndarray, shares: np.ndarray, atoms: np.ndarray) -> Law:
     return _law(shares, grid, 0, cdf)._replace(peak=(shares * atoms).max(-1))
 
 
+def _paths(filtered: np.ndarray, kernel: np.ndarray, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Joint draws of one chain's points, (paths, cycles), each cycle given the one after it."""
+    drawn = [rng.choice(len(kernel), count, p=filtered[-1])]
+    for shares in filtered[-2::-1]:
+        earlier = np.empty(count, int)
+        for point in np.unique(drawn[-1]):
+            odds, there = np.cumsum(shares * kernel[:, point]), drawn[-1] == point
+            earlier[there] = np.searchsorted(odds, odds[-1] * rng.random(there.sum()))
+        drawn.append(earlier)
+    return np.stack(drawn[::-1], 1)
+
+
 def by_grid(grid, prior, kernel, reading, ys, atoms=False, one_chain=False) -> Exact:
     """`kernel` has a row for each start, `reading` is y's law at each point, and `ys` has a column for each chain.
 
@@ -60,13 +72,20 @@ def by_grid(grid, prior, kernel, reading, ys, atoms=False, one_chain=False) -> E
         shares = shares @ kernel * (terms.prod(0, keepdims=True) if one_chain else terms)
         log_likelihood += np.log(shares.sum(1)).sum()
         present.append(shares := shares / shares.sum(1, keepdims=True))
-    present, future = np.split(np.array(present), [len(ys)])
+    present, future = np.split(filtered := np.array(present), [len(ys)])
     past = [present[-1]]
     for shares in present[-2::-1]:
         past.insert(0, shares * ((past[0] / np.maximum(shares @ kernel, 1e-300)) @ kernel.T))
-    readings = _law(future, *reading.stats(), lambda values: (future * reading.cdf(values[..., None])).sum(-1))
+
+    def readings(shares: np.ndarray) -> Law:
+        return _law(shares, *reading.stats(), lambda values: (shares * reading.cdf(values[..., None])).sum(-1))
+
+    def draw(rng: np.random.Generator, count: int) -> np.ndarray:
+        chains = [_paths(own, kernel, rng, count) for own in filtered.swapaxes(0, 1)]
+        return grid[np.stack([axis for each in chains for axis in np.unravel_index(each, prior.shape)], -1)]
+
     states = [np.array(each) for each in (present, past, future)]
     if prior.ndim == 2:
         states = [np.stack([each.reshape(-1, *prior.shape).sum(axis) for axis in (2, 1)], 1) for each in states]
     states = [_of_state(grid, each, atoms) for each in states]
-    return Exact(*states, readings, log_likelihood)
+    return Exact(*states, readings(future), log_likelihood, readings(np.array(past)), draw)

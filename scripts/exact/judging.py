@@ -1,6 +1,7 @@
 """What the audit takes for a right answer."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -75,15 +76,38 @@ class Law(NamedTuple):
         return {"mean": mean, "spread": spread, "band": float(band)}
 
 
+def path_errors(found: np.ndarray, exact: np.ndarray) -> Errors:
+    """Against many exact draws, (paths, cycles, coordinates). A total and a peak have their RMS over coordinates."""
+    # A step counts as nothing if it is far below the coordinate's spread, as a constant's is.
+    least = 0.05 * exact.std(0)[1:]
+    quantities = {
+        "total": (lambda paths: paths.sum(1)[..., None], 0),
+        "peak": (lambda paths: paths.max(1)[..., None], 0),
+        "steps": (lambda paths: np.diff(paths, axis=1), least),
+    }
+    errors = {}
+    for name, (of, floor) in quantities.items():
+        own, true = of(found.astype(float)), of(exact)
+        sure = (true == np.median(true, 0)).mean(0)
+        law = Law(true.mean(0), np.hypot(true.std(0), floor), peak=sure)
+        errors[name] = max(law.misses(own.mean(0), np.hypot(own.std(0), floor)))
+    return errors
+
+
 @dataclasses.dataclass
 class Exact:
-    """`combinations` has weights on the coordinates, (cycles, coordinates, sums), and the law of those sums."""
+    """`combinations` has weights on the coordinates, (cycles, coordinates, sums), and the law of those sums.
+
+    `draw(rng, count)` gives exact paths, through the observed cycles and those ahead.
+    """
 
     present: Law
     past: Law
     future: Law
     readings: Law
     log_likelihood: float
+    past_readings: Law
+    draw: Callable[[np.random.Generator, int], np.ndarray]
     combinations: tuple[np.ndarray, Law] | None = None
 
     def filtered(self, result, ys: np.ndarray) -> Errors:
@@ -100,6 +124,11 @@ class Exact:
 
     def predicted(self, estimate) -> Errors:
         return self.future.errors(estimate) | {"readings": max(self.readings.errors(estimate.observations).values())}
+
+    @functools.cached_property
+    def paths(self) -> list[np.ndarray]:
+        """Of the past, and of the future."""
+        return np.split(self.draw(np.random.default_rng(0), 4000), [-AHEAD], 1)
 
 
 @dataclasses.dataclass

@@ -106,6 +106,25 @@ class Linear:
             covs[j] += gain @ (covs[j + 1] - ahead) @ gain.T
         return means, covs
 
+    def paths(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Joint draws given all the data: free runs, each moved by the smoother's answer to what it misses.
+
+        Drawing backwards would magnify rounding along a direction that contracts without noise.
+        """
+        (_, covs, _), steps, x = self.kalman(), self._steps(), self.members(rng, count)
+        shift, free, shifts = np.zeros_like(x), [], []
+        for y, step, cov in zip(self.ys, steps, covs, strict=False):
+            x, shift = x @ step.T + rng.normal(size=x.shape) @ self.noise.T, shift @ step.T
+            misses = y - (x + shift) @ self.operator.T - self.std * rng.normal(size=(count, len(y)))
+            shift = shift + np.nan_to_num(misses) / self.std**2 @ self.operator @ cov
+            free.append(x)
+            shifts.append(shift)
+        for j in reversed(range(len(covs) - 1)):
+            step = steps[j + 1]
+            gain = np.linalg.solve(step @ covs[j] @ step.T + self.noise @ self.noise.T, step @ covs[j])
+            shifts[j] = shifts[j] + (shifts[j + 1] - shifts[j] @ step.T) @ gain
+        return np.stack(free, 1) + np.stack(shifts, 1)
+
 
 def random_linear(rng: np.random.Generator, cycles: int = 40, size: int | None = None) -> Linear:
     """3 to 6 coordinates and 1 to 3 sensors, with a vague start and gaps. Some directions have little noise or none."""

@@ -45,7 +45,8 @@ def test_every_smoother_converges_to_rauch_tung_striebel(name, key, rng):
     )
 
 
-@pytest.mark.parametrize("name", some_slow(["ParticleFilter", "EnKF"], "EnKF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ParticleFilter", "EnKF"])
 def test_a_fixed_lag_uses_exactly_that_many_later_cycles(name, key, rng):
     model, ys, exact = linear_problem()
     ensemble = rng.normal(size=(2000, 3))
@@ -220,6 +221,7 @@ def test_a_later_constraint_is_no_news_of_the_past(name, key, rng):
     np.testing.assert_allclose([past.mean[0], past.std[0]], [2.5, 3**-0.5], atol=0.05)
 
 
+@pytest.mark.slow
 def test_regression_smooths_a_trend_from_a_vague_start(key, rng):
     step, noise = np.array([[1.0, 1], [0, 1]]), np.array([0.3, 0.05])
     ys = np.where(np.arange(40) < 10, np.nan, 5 + np.arange(40) + rng.normal(size=40))

@@ -67,6 +67,7 @@ def test_a_simulators_noise_drains_a_constant_until_the_run_warns(key, rng):
     assert warned > 20 and shares[warned] > 0.7 and shares[-1] < 0.5
 
 
+@pytest.mark.slow
 def test_a_curved_h_is_followed_by_the_bridge_and_doubted_by_a_kalman_filter(key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(jnp.log, std=0.1))
     members, ys = rng.lognormal(0, 1, 500), np.log([0.2, 0.22, 0.19])
@@ -131,6 +132,7 @@ class Jittered(jb.AbstractFilter):
         return dataclasses.replace(analysis, members=analysis.members + noise)
 
 
+@pytest.mark.slow
 def test_a_backward_pass_that_runs_away_warns(key, rng):
     model = jb.Model(jb.GaussianDynamics(lambda x: 0.7 * x, std=0), jb.GaussianObservation(identity, std=1.0))
     with pytest.warns(jb.ReliabilityWarning, match="over five spreads"):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_same, identity, some_slow
+from oracles import assert_same, identity
 from scipy.stats import norm
 
 import jensbf as jb
@@ -31,7 +31,8 @@ def quietly(filter, model, ys, start, key):
     return jax.jit(lambda start: jb.assimilate(filter, model, ys, start, key=key, throw=False))(start)
 
 
-@pytest.mark.parametrize("name", some_slow(FILTERS, "ETKF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FILTERS)
 def test_too_little_model_noise_is_lost_and_too_much_is_wide(name, key):
     def status(std):
         return jb.assimilate(FILTERS[name], walk(std), YS, MEMBERS, key=key, throw=False).status
@@ -101,7 +102,10 @@ def test_a_result_pickled_without_the_newer_fields_goes_on(key):
     wanted = jb.predict(walk(1.0), result.state, 3, key=key).mean
     for part, names in (
         (result.state, ["_history"]),
-        (result.status, ["lost", "wide", "truncated", "undersampled", "curved", "strayed", "overshot"]),
+        (
+            result.status,
+            ["lost", "wide", "truncated", "undersampled", "curved", "strayed", "overshot", "jagged", "_notes"],
+        ),
     ):
         for name in names:
             del part.__dict__[name]

@@ -88,7 +88,7 @@ def test_irregular_stations_and_an_unreached_coordinate(key):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_five_members_track_a_sparsely_observed_lorenz96(key):
     scores = jb.benchmarks.get("l96_small_ensembles").run("HybridBridge 5", trials=4, key=key, progress=False)

@@ -17,7 +17,8 @@ FOLLOWERS = {
 }
 
 
-@pytest.mark.parametrize("name", some_slow(FOLLOWERS, "EnSBF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FOLLOWERS)
 def test_a_jump_is_followed_reported_and_charged_to_the_likelihood(name, key, rng):
     ensemble = 0.1 * rng.normal(size=500)
     result = jb.assimilate(FOLLOWERS[name], STILL, [0, 0, np.nan, 4, 4], ensemble, key=key)

@@ -159,6 +159,7 @@ def test_stages_with_too_few_members_stay_finite_and_warn(size, dimension, key, 
     assert result.std.max() < 2
 
 
+@pytest.mark.slow
 def test_noisy_dynamics_get_next_to_no_blur_and_stay_positive(key, rng):
     dynamics = jb.Dynamics(lambda x, key: jnp.sqrt(x) * jnp.exp(0.5 * jax.random.normal(key, (3,))))
     model = jb.Model(dynamics, jb.GaussianObservation(lambda x: jnp.log(x.sum()), std=0.4))

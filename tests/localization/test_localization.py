@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,7 +56,23 @@ def test_half_width_can_be_vmapped_up_to_its_maximum(key, rng):
 
     members, status = jax.vmap(lambda width: posterior(width, max_half_width=3.0))(jnp.array([1.0, 5.0]))
     np.testing.assert_allclose(members[0], posterior(1.0)[0], atol=1e-5)
-    assert status.ok.tolist() == [True, False]
+    assert status.ok.tolist() == [True, False] and "larger `max_half_width=`" in status.message
+
+
+def test_a_width_that_the_lists_do_not_hold_is_named(key):
+    def changed(width):
+        return eqx.tree_at(lambda own: own.half_width, ring(8), jnp.asarray(width))
+
+    def sums(width):
+        return changed(width).map(lambda _, nearby, taper: (taper * nearby).sum(1), None, jnp.ones(8))
+
+    with pytest.raises(ValueError, match="`half_width`: got 3.0, but the neighbour lists were built for 2.0"):
+        jb.analyze(jb.LETKF(changed(3.0)), jb.GaussianObservation(identity, std=1), np.eye(8), np.ones(8), key=key)
+    with pytest.raises(ValueError, match="the same proportions"):
+        jb.Localization(np.eye(2), np.eye(2), (1, 1), max_half_width=(2, 4))
+    np.testing.assert_allclose(jax.jit(sums)(1.0), 1 + 2 * 5 / 24, rtol=1e-5)
+    with pytest.raises(Exception, match="expected a positive one up to `max_half_width`"):
+        jax.jit(sums)(3.0).block_until_ready()
 
 
 @pytest.mark.slow

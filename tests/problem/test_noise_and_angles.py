@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_near, every_filter, identity, kalman, linear_problem, some_slow
+from oracles import assert_near, every_filter, identity, kalman, linear_problem
 from scipy import stats
 
 import jensbf as jb
@@ -33,7 +33,8 @@ def test_the_optimal_proposal_with_singular_noise_is_the_kalman_filter(key, rng)
     )
 
 
-@pytest.mark.parametrize("name", some_slow([name for name in every_filter() if name != "EnSBF-I"], "ETKF", "EnSBF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in every_filter() if name != "EnSBF-I"])
 def test_angles_across_the_cut_equal_the_same_problem_without_one(name, key, rng):
     forecast, y = rng.normal(0, 1, (40, 8)), rng.normal(0, 1, 8)
     angle = np.arange(8) < 6

@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +8,7 @@ from oracles import assert_same, identity
 from scipy import stats
 
 import jensbf as jb
+from jensbf._studies.infer import _moves_in_all
 
 YS = np.array([0.3, 1.9, np.nan, 2.2, 4.4, 4.6])
 TIMES = np.arange(1, 7.0)
@@ -39,7 +42,9 @@ def test_a_straight_line_has_its_closed_form_posterior_and_evidence(capsys):
     assert_posterior(np.stack(list(posterior.draws.values()), 1), cov @ design.T @ YS[seen] / 0.25, np.diag(cov) ** 0.5)
     evidence = stats.multivariate_normal.logpdf(YS[seen], cov=9 * design @ design.T + 0.25 * np.eye(5))
     assert abs(posterior.log_evidence - evidence) < 0.3 and posterior.trusted and posterior.likelihood_std == 0
-    assert "| slope" in str(posterior) and "moves" in capsys.readouterr().err
+    assert "| slope" in str(posterior) and re.search(r"\d+/\d+ \[\S+<\d\d:\d\d, .*moves", capsys.readouterr().err)
+    stages, moves = list(zip(posterior.powers, posterior.moves, strict=True)), posterior.moves.sum()
+    assert moves / 2 < _moves_in_all(stages[:1], stages[1][0], 2, 50) < 2 * moves
     assert dict(posterior.to_xarray()["slope"].sizes) == {"chain": 1, "draw": 1000}
 
 

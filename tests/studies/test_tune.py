@@ -46,7 +46,7 @@ class Drift(eqx.Module):
         return x + self.rate
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_sign_can_change_and_a_covariance_stays_valid(key, rng):
     cov = np.array([[1.0, 0.8], [0.8, 1.0]])
     _, ys = jb.simulate(
@@ -101,6 +101,7 @@ def fitted_level(start, truth, error, limit=np.inf, **options):
     return float(fit.values[name]), fit.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "truth", "error"), [(1e-9, -3, 0.1), (1e6, 0.5, 0.1), (0.0, 2e-6, 1e-7), (-1.0, 5e4, 100)]
 )
@@ -125,7 +126,7 @@ def test_a_value_that_the_users_constructor_refuses_is_not_returned():
     assert 1.9 < fitted_level(1.0, 5.0, 0.1, limit=2.0, steps=20)[0] <= 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_half_width_widens_and_a_singular_covariance_keeps_its_null_space(key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, cov=np.full((6, 6), 0.01)), jb.GaussianObservation(identity, std=1))
     _, ys = jb.simulate(

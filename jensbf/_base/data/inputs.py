@@ -10,7 +10,20 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..labels import Axes, Axis, Labels, Space, axes_of, check_order, disagreement, order_of, reorder, time_first
+from ..labels import (
+    Axes,
+    Axis,
+    Labels,
+    Space,
+    axes_of,
+    check_order,
+    check_places,
+    disagreement,
+    order_of,
+    reorder,
+    space_of,
+    time_first,
+)
 from ..labels.matching import pairing, same_dimension
 from ..labels.times import check_increasing
 from ..warnings import warn
@@ -119,6 +132,8 @@ def read_inputs(inputs: Any, known: Labels, *, series: bool) -> tuple[PyTree, La
             )
         if not own or len(own) != array.ndim - series:
             return array
+        if known.grid is not None:
+            check_places(name, space_of(leaf, own, array.shape[series:]), known.grid)
         array, own = _in_known_order(name, array, own, spaces.get(path), known)
         if any(axis.index is not None or axis.name for axis in own):
             spaces[path] = Space(array.shape[series:], own)

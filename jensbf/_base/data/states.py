@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from ..labels import Axes, Axis, Labels, Space, align, axes_of, check_order, reorder, space_of
+from ..labels import Axes, Axis, Labels, Space, align, axes_of, check_order, check_places, reorder, space_of
 from ..labels.matching import pairing, time_first, to_front
 from .arrays import as_array, is_array_like, without_datasets
 
@@ -48,6 +48,8 @@ def read_state(name: str, tree: Any, known: Labels, *, lead: str | None = None) 
         shape = array.shape[skipped:]
         own = space_of(leaf, axes or (), shape) if labelled else None
         on_grid = known.grid is not None and _fits(known.grid, shape, labelled)
+        if on_grid:
+            check_places(name + path, own, known.grid)
         if _fits(wanted := stored.get(path), shape, labelled):
             whose = "the state"
             if on_grid:

@@ -1,6 +1,8 @@
 """Calls to Python from compiled code."""
 
 import dataclasses
+import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+
+_PATIENCE = 5.0
 
 
 def _wide_types(tree: PyTree) -> tuple:
@@ -23,6 +27,24 @@ def _map_wide(function: Callable, tree: PyTree, kinds: tuple) -> PyTree:
     )
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _require_arrival(arguments: PyTree) -> None:
+    """JAX copies a callback's large arguments on its thread pool, whose only thread may be the one that waits here."""
+    if int(os.environ.get("PJRT_NPROC") or os.environ.get("NPROC") or cores()) > 1:
+        return
+    deadline = time.monotonic() + _PATIENCE
+    while not all(leaf.is_ready() for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "is_ready")):
+        if time.monotonic() > deadline:
+            raise RuntimeError(
+                "JAX has one thread on this one core, and needs a second to hand large arrays to Python. "
+                "Set the environment variable PJRT_NPROC=2 before starting Python."
+            )
+        time.sleep(1e-3)
+
+
 @dataclasses.dataclass(frozen=True)
 class _InHalves:
     function: Callable
@@ -30,6 +52,7 @@ class _InHalves:
     given: tuple
 
     def __call__(self, *arguments: PyTree) -> PyTree:
+        _require_arrival(arguments)
         whole = _map_wide(lambda leaf, kind: np.array(leaf, order="C").view(kind)[..., 0], arguments, self.taken)
         return _map_wide(
             lambda leaf, kind: np.array(leaf, kind, order="C")[..., None].view(np.uint32),

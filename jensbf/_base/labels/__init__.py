@@ -3,6 +3,7 @@
 from . import clock, times
 from .axes import Axes, Axis, Space, axes_of, role_of, space_of
 from .matching import align, check_order, disagreement, order_of, reorder, time_first
+from .places import check_places
 from .record import Labels
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "align",
     "axes_of",
     "check_order",
+    "check_places",
     "clock",
     "disagreement",
     "order_of",

@@ -75,7 +75,7 @@ def call(name: str, function: Callable, *arguments: Any, inputs: tuple) -> Any:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(
             f"`{name}` failed on arguments of shape {shapes(list(arguments))}: {error}\n"
-            + ("It gets ONE draw at a time." if name in ("build", "log_prior") else _ONE_MEMBER)
+            + ("It gets ONE draw at a time." if name in ("build", "log_prior", "forward") else _ONE_MEMBER)
         ) from error
 
 

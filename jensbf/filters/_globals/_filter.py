@@ -131,7 +131,7 @@ class WithGlobals(AbstractFilter):
         def of_set(rows: Array) -> Array:
             none = jnp.zeros((len(rows), anomalies.shape[1]), rows.dtype)
             return where_needed(
-                (rows != 0).any(), lambda: self.localization.map(local, anomalies.T, (s.T, rows.T)).T, none
+                (rows != 0).any(), lambda: self.localization.map(local, anomalies.T, (s.T, rows.T), trim=True).T, none
             )
 
         sets = evidence.mask(innovations).reshape(-1, len(self.localization.global_coordinates), s.shape[1])

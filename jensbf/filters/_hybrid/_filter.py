@@ -184,7 +184,7 @@ class HybridBridge(AbstractFilter):
             increments, power, ess = bridge_all(anomalies, terms, kept, self.epsilon, iterations)
         else:
             per_obs = (terms.T, standardise(survey.s, 0).T, survey.informative)
-            increments, power, ess = self.localization.map(local, (anomalies.T, kept), per_obs)
+            increments, power, ess = self.localization.map(local, (anomalies.T, kept), per_obs, trim=True)
             increments = increments.T
         members, predicted = within_domain(forecast.members + increments, evidence)
         return _Bridged(members, *kalman.whitened(predicted, evidence), bend(members, predicted, evidence), power, ess)
@@ -203,7 +203,8 @@ class HybridBridge(AbstractFilter):
             root = jnp.sqrt(taper * (1 - power[:, None] * offered))
             return kalman.transform_each(anomalies, root[..., None] * st, root * innovation)
 
-        return self.localization.map(local, (anomalies.T, bridged.power), (s.T, innovation, survey.offered)).T
+        per_obs = (s.T, innovation, survey.offered)
+        return self.localization.map(local, (anomalies.T, bridged.power), per_obs, trim=True).T
 
     def _inflate(
         self, prior: Array, members: Array, survey: _Survey, innovations: Array, exact: Array, key: PRNGKeyArray

@@ -24,15 +24,17 @@ def learn_taper(
     known = jnp.where(informative, fade * memory["known"] + 1 - fade, memory["known"])
 
     def local(own: tuple, nearby: tuple, envelope: Array) -> tuple[Array, Array]:
-        (unit, old), (predicted, informative, known) = own, nearby
+        (unit, stored), (predicted, informative, known), used = own, nearby, envelope.shape[1]
+        old, unused = stored[:, :used], stored[:, used:]
         squares = (matmul(predicted, unit[..., None])[..., 0] / size) ** 2
-        new = jnp.where(informative, fade * old + (1 - fade) * squares, old)
+        new = jnp.where(informative & (envelope > 0), fade * old + (1 - fade) * squares, old)
         signal = jnp.where((new > 0) & (envelope > 0), jnp.maximum(1 - divide(known, (size - 1) * new), 0), 0)
         learnt = jnp.minimum(c.PLATEAU * divide(signal, signal.max(1, keepdims=True)), 1) ** c.SOFTENING
-        return (1 - known) * envelope**guess_power + known * envelope * learnt, new
+        taper = (1 - known) * envelope**guess_power + known * envelope * learnt
+        return jnp.hstack([taper, jnp.zeros_like(unused)]), jnp.hstack([new, unused])
 
     own = (standardise(centre(anchor)[1], 0).T, memory["squares"])
-    taper, squares = wide.map(local, own, (standardise(s, 0).T, informative, known))
+    taper, squares = wide.map(local, own, (standardise(s, 0).T, informative, known), trim=True)
     return taper, {"squares": squares, "known": known}
 
 
@@ -73,12 +75,12 @@ def increments(
 
     def local(own: tuple, nearby: tuple, plain: Array) -> Array:
         (anomalies, learnt), (st, innovation, surprise, counted) = own, nearby
-        weights = plain if learnt is None else learnt
+        weights = plain if learnt is None else learnt[:, : plain.shape[1]]
         root, factor = jnp.sqrt(weights), _widening(surprise, weights * counted, gain)[:, None, None]
         return (factor - 1) * anomalies + kalman.transform_each(
             factor * anomalies, factor * root[..., None] * st, root * innovation
         )
 
     return localization.map(
-        local, (anomalies.transpose(2, 0, 1), taper), (s.T, innovation, surprise, counted)
+        local, (anomalies.transpose(2, 0, 1), taper), (s.T, innovation, surprise, counted), trim=True
     ).transpose(1, 2, 0)

@@ -1,8 +1,11 @@
 """Real measurements."""
 
+import importlib.resources
+from typing import Any
+
 import numpy as np
 
-__all__ = ["influenza", "nile"]
+__all__ = ["influenza", "nile", "ozone"]
 
 # fmt: off
 _NILE_FLOW = (
@@ -32,3 +35,24 @@ def influenza() -> tuple[np.ndarray, np.ndarray]:
     package pomp.
     """
     return np.arange(1, 15), np.array([3, 8, 28, 76, 222, 293, 257, 237, 192, 126, 70, 28, 12, 5], dtype=float)
+
+
+def ozone() -> Any:
+    """Surface ozone at 153 stations in the American Midwest, from 3 June to 31 August 1987. It needs xarray.
+
+    A DataArray of (time, station), with each station's `lat` and `lon`. A value is a day's mean from 9 to 16 h in parts
+    per billion, rounded to a tenth, and NaN where there is none.
+
+    The measurements are from the US Environmental Protection Agency's air quality database, which is in the public
+    domain. They were compiled for D. Nychka, W. Piegorsch and L. Cox, "Case Studies in Environmental Statistics"
+    (1998), and are as distributed with the R package fields, as `ozone2`.
+    """
+    import pandas
+    import xarray
+
+    with (importlib.resources.files(__name__) / "ozone.csv").open(encoding="utf-8") as file:
+        table = pandas.read_csv(file, index_col="station")
+    places = {name: ("station", table.pop(name).to_numpy()) for name in ("lat", "lon")}
+    coords = {"time": pandas.to_datetime(table.columns), "station": table.index, **places}
+    readings = xarray.DataArray(table.to_numpy().T, coords, ("time", "station"), "ozone", {"units": "ppb"})
+    return readings.resample(time="D").asfreq()

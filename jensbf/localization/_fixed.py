@@ -1,0 +1,56 @@
+"""Neighbour lists for sensors whose positions are known: fixed ones, or moving ones in one cycle."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._base.data.checks import is_traced
+from .._problem.problem import Problem
+from ._geometry import Geometry
+from ._neighbours import Neighbours
+
+EARLIER = 10
+
+
+def needs_local_likelihood(observations: int, members: int, coordinates: int) -> bool:
+    """Whether the ensemble's own covariance is too poor for the log-likelihood of all the observations at once."""
+    return observations > (2 * members if members > coordinates else max(members / 4, EARLIER))
+
+
+class FixedSensors(eqx.Module):
+    """The observations `near` each coordinate, and for each observation a few `earlier` ones within twice the reach."""
+
+    near: Neighbours
+    earlier: Neighbours
+
+    @classmethod
+    def of(
+        cls, geometry: Geometry, state: np.ndarray, obs: np.ndarray, reach: float, limit: int | None
+    ) -> "FixedSensors":
+        points = geometry.embed(state)
+        near = geometry.neighbours(points, obs, reach, geometry.most_neighbours(points, obs, reach, limit))
+        return cls(Neighbours.of(*near), Neighbours.of(*geometry.earlier_neighbours(obs, 2 * reach, EARLIER)))
+
+    def in_order(self, order: np.ndarray, geometry: Geometry, obs: Any, reach: Any) -> "FixedSensors":
+        """For the observations `obs[order]`."""
+        near, earlier, inverse = self.near, self.earlier, np.argsort(order).astype(np.int32)
+        if is_traced((obs, reach)):
+            renumbered = jnp.asarray(inverse)
+            return FixedSensors(
+                Neighbours(renumbered[near.indices], near.distances),
+                Neighbours(renumbered[earlier.indices][order], earlier.distances[order]),
+            )
+        return FixedSensors(
+            Neighbours.of(inverse[np.asarray(near.indices)], np.asarray(near.distances)),
+            Neighbours.of(*geometry.earlier_neighbours(np.asarray(obs)[order], 2 * float(reach), EARLIER)),
+        )
+
+    def fitted(self, problem: Problem, global_coordinates: np.ndarray) -> "FixedSensors":
+        if (count := len(self.earlier.indices)) != problem.obs_size:
+            raise ValueError(
+                f"`obs_coords`: got {count} positions, expected {problem.obs_size}, one for each observed component."
+            )
+        near = self.near.with_empty(global_coordinates)
+        return FixedSensors(near.over(problem.mesh, count), self.earlier.over(problem.mesh, count))
