@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ._base.kernels.compute import centre, matmul, running_total, where_needed
+from ._base.kernels.compute import centre, matmul, running_total, total, where_needed
 from ._base.kernels.draws import one_uniform
 
 __all__ = ["effective_size", "moments", "quantiles", "systematic", "tempering_power"]
@@ -23,7 +23,7 @@ def moments(
     size = len(members)
     mean, anomalies = centre(members)
     if log_weights is None:
-        return mean, jnp.sqrt((anomalies**2).sum(0) / (size - 1))
+        return mean, jnp.sqrt(total(anomalies**2) / (size - 1))
     weights = jax.nn.softmax(log_weights)
     shift = matmul(weights, anomalies)
     return mean + shift, jnp.sqrt(matmul(weights, (anomalies - shift[None]) ** 2) * (size / (size - 1)))

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .. import weights
 from .._base import doubts
-from .._base.kernels.compute import any_of_each, matmul, stored, where_needed
+from .._base.kernels.compute import any_of_each, matmul, stored, total, where_needed
 from .._base.kernels.devices import keep_split
 from .._base.layout import Layout
 from .._base.status import first_failure
@@ -160,7 +160,7 @@ def _is_finite(analysis: Analysis) -> Bool[Array, ""]:
         spoilt = _spoilt(analysis.members, analysis.log_weights)
     else:
         mean, std = analysis.moments
-        spoilt = ~jnp.isfinite(((analysis.members - mean[None]) ** 2).sum(0) + std)
+        spoilt = ~jnp.isfinite(total((analysis.members - mean[None]) ** 2) + std)
     return ~any_of_each(spoilt)[0] & jnp.isfinite(analysis.log_likelihood + analysis.ess)
 
 

@@ -23,6 +23,7 @@ from .._problem.noise import Noise
 from ..bridge._frame import frame_of
 from ..kalman import _backward
 from ..kalman._marginals import Marginals
+from ..localization._patches import Reach
 from ..localization._predictors import Predictors
 from .cycle import Cycle, Record
 
@@ -62,8 +63,9 @@ class Regression(eqx.Module):
             gain = _backward.gain(unit, targets, _most_missed(record), least)
         else:
 
-            def local(target: Array, nearby: Array, taper: Array) -> Array:
-                return jnp.sqrt(taper) * _backward.gain_each(jnp.sqrt(taper)[..., None] * nearby, target, least)
+            def local(targets: Array, nearby: Array, reach: Reach) -> Array:
+                root = jnp.sqrt(reach.taper)
+                return (root * _backward.gain_each(root.mT * nearby, targets[:, 0], least))[:, None]
 
             gain = (
                 self.nearby.map(local, targets.T, unit.T, record.half_width),
@@ -82,7 +84,7 @@ class Regression(eqx.Module):
         if self.nearby is None:
             return matmul(matmul(unit, gain[0]), gain[1])
         # The taper is a part of the gain, so any width will do.
-        fitted = self.nearby.map(lambda own, near, _: matmul(own[:, None], near)[:, 0], gain[0], unit.T, jnp.ones(())).T
+        fitted = self.nearby.map(lambda own, near, _: matmul(own, near[:, None]), gain[0], unit.T, jnp.ones(())).T
         return fitted if gain[1] is None else fitted.at[:, self.nearby.global_coordinates].set(matmul(unit, gain[1]))
 
     def back(self, cycle: Cycle, link: dict, belief: Belief) -> tuple[Belief, Array]:

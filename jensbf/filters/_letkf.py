@@ -8,16 +8,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
 from .._base.data import checks
-from .._base.kernels.compute import centre
+from .._base.kernels.compute import centre, matmul, total, where_needed
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_predictions
 from .._problem.problem import Problem
 from ..kalman._algebra import trust
 from ..kalman._anomalies import inflate, relax
+from ..kalman._local import transform_patches
 from ..localization import Localization
+from ..localization._patches import Reach
 from ._base import AbstractFilter, Analysis, Forecast
-from ._local_sums import log_evidence
+from ._local_sums import log_evidence, map_transforms
 from ._strain import kalman_strain
 
 _LOST_SHARE = 0.25
@@ -74,20 +76,23 @@ class LETKF(AbstractFilter):
         s, innovation = kalman.whitened(forecast.predicted, evidence)
         precision = evidence.observed.astype(s.dtype)
         if self.gross_error is not None:
-            precision *= trust((s**2).sum(0), innovation, self.gross_error)
+            precision *= trust(total(s**2), innovation, self.gross_error)
 
-        def local(anomalies: Array, nearby: tuple, taper: Array) -> tuple[Array, Array]:
-            st, innovation, precision = nearby
-            root = jnp.sqrt(taper * precision)
-            increments = kalman.transform_each(anomalies, root[..., None] * st, root * innovation)
+        def local(anomalies: Array, nearby: tuple, reach: Reach) -> tuple[Array, Array]:
+            (st, innovation, precision), taper = nearby, reach.weights
+            increments = transform_patches(anomalies, st, innovation, taper * precision[:, None])
+            kinds = jnp.stack([precision > 0, (precision > 0) & (precision < 1)], 2).astype(taper.dtype)
+            present, gross = jnp.unstack(matmul(taper, kinds), axis=2)
+
+            def restrained() -> Array:
+                shift, most = increments.mean(3, keepdims=True), _LARGEST_SHIFT * anomalies.std(3, keepdims=True)
+                return increments + (jnp.clip(shift, -most, most) - shift)
+
             # A few gross errors call for a large step. Many mean a lost signal, where steps pile up without bound.
-            present = jnp.where(precision > 0, taper, 0)
-            lost = (jnp.where(precision < 1, present, 0).sum(1) > _LOST_SHARE * present.sum(1))[:, None]
-            shift, most = increments.mean(1, keepdims=True), _LARGEST_SHIFT * anomalies.std(1, keepdims=True)
-            return increments + jnp.where(lost, jnp.clip(shift, -most, most) - shift, 0), (root != 0).any(1)
+            return where_needed(gross > _LOST_SHARE * present, restrained, increments), (present != 0)[..., None]
 
         anomalies = centre(forecast.members)[1].T
-        increments, reached = self.localization.map(local, anomalies, (s.T, innovation, precision), trim=True)
+        increments, reached = map_transforms(self.localization, local, anomalies, (s.T, innovation, precision))
         updated = relax(forecast.members, forecast.members + increments.T, self.relaxation)
         members = jnp.where(reached[None], inflate(updated, self.inflation), forecast.members)
         if self.rotate:

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from .. import kalman, weights
 from .._base.doubts import Strain
-from .._base.kernels.compute import any_of_each, centre, divide, standardise, where_needed
+from .._base.kernels.compute import any_of_each, centre, divide, standardise, total, where_needed
 from .._problem.evidence import Evidence
 from ..kalman._algebra import freedom
 from ..kalman._marginals import near_bounds
@@ -52,14 +52,14 @@ def kalman_strain(
 
 
 def _skewness(members: Float[Array, "members state"]) -> Float[Array, "state"]:
-    return (standardise(centre(members)[1], 0) ** 3).mean(0)
+    return total(standardise(centre(members)[1], 0) ** 3) / len(members)
 
 
 def bend_strain(
     bends: Float[Array, "obs"], s: Float[Array, "members obs"], innovation: Float[Array, "obs"]
 ) -> Float[Array, ""]:
     """A mean over the readings that bend, so that linear ones do not hide them. Far from the members it counts more."""
-    distance = jnp.clip(innovation**2 / (2 + 2 * (s**2).sum(0)), 1, _FURTHEST)
+    distance = jnp.clip(innovation**2 / (2 + 2 * total(s**2)), 1, _FURTHEST)
     return jnp.log1p(distance * bends).sum() / jnp.maximum((bends > _STRAIGHT).sum(), 1).astype(bends.dtype)
 
 
@@ -114,7 +114,7 @@ def sampling_strain(
             return none._replace(taken=taken, bias=taken * dof / 2, drained=drained(taken))
 
         # Counted apart, correlated readings have up to twice the degrees of freedom that they have together.
-        gains = 1 - 1 / (1 + (s**2).sum(0))
+        gains = 1 - 1 / (1 + total(s**2))
         nearby = tapered_sums(localization, gains[:, None])[:, 0]
         bias = fresh * jnp.minimum(nearby, EARLIER).mean() * gains.sum() / (4 * len(s))
         return none._replace(bias=bias, drained=drained(fresh * nearby / len(s)))

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .. import kalman, weights
@@ -19,6 +20,7 @@ from .._problem.observations import GaussianObservation
 from ..bridge._frame import frame_of
 from ..kalman._algebra import last_given_others
 from ..localization import Localization
+from ..localization._localization import lists_of
 from ._base import Forecast
 from ._strain import sampling_strain
 
@@ -68,7 +70,7 @@ def _shows_every_axis(forecast: Forecast) -> bool:
 
 def nearest_in(localization: Localization) -> Nearest:
     def nearest(places: Array) -> tuple[Array, Array]:
-        indices, distances = (lists[places, :_READINGS] for lists in (localization.indices, localization.distances))
+        indices, distances = lists_of(localization).at(places, slice(_READINGS))
         return indices, distances < 2 * localization._first_width  # noqa: SLF001
 
     return nearest
@@ -116,6 +118,7 @@ def _kalman_at(
     spread = anomalies.std(0, ddof=1)
     own = divide(anomalies, math.sqrt(len(s) - 1) * spread[None]).T[:, None]
     rows = jnp.concatenate([jnp.where(reached[..., None], s.T[readings], 0), own], 1)
+    entries = matmul(rows, rows.mT).T[np.triu_indices(rows.shape[1])]
     # The place counts as one more reading, of 0 and with noise 1.
-    miss, variance = last_given_others(matmul(rows, rows.mT), jnp.pad(innovation[readings], ((0, 0), (0, 1))))
+    miss, variance = last_given_others(entries, jnp.pad(innovation[readings.T], ((0, 1), (0, 0))))
     return -miss * spread, (variance - 1) * spread**2

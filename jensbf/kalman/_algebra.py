@@ -12,12 +12,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.kernels import linalg
-from .._base.kernels.compute import centre, divide, matmul, where_needed
+from .._base.kernels.compute import centre, matmul, where_needed
 from .._problem.evidence import Evidence
 
 # Squaring S loses this many units in the last place. Beyond it, the SVD of S itself takes over.
-_STIFF = 2000.0
-_MOST_WRITTEN_OUT = 32
+STIFF = 2000.0
 
 
 def whitened(
@@ -73,21 +72,20 @@ def freedom(s: Float[Array, "members obs"]) -> Float[Array, ""]:
 
 
 def last_given_others(
-    gram: Float[Array, "batch obs obs"], innovation: Float[Array, "batch obs"]
-) -> tuple[Array, Array]:
-    """The last observation's innovation and its variance, once the others are known.
+    entries: Float[Array, "entries batch"], innovation: Float[Array, "obs batch"]
+) -> tuple[Float[Array, "batch"], Float[Array, "batch"]]:
+    """The last observation's innovation and its variance, given the others. `entries` are SᵀS's `triu_indices`.
 
     It is Gaussian elimination of I + SᵀS with the batch on the last axis, which fills the lanes however small S is.
     """
-    size = gram.shape[1]
-    identity = jnp.eye(size, dtype=gram.dtype)[None]
-    raised = gram * (1 + 2 * size * float(jnp.finfo(gram.dtype).eps) * identity) + identity
-    table = jnp.concatenate([raised, innovation[..., None]], 2).transpose(1, 2, 0)
+    size, start = len(innovation), 0
     rows: list[Array] = []
     for k in range(size):
         # Row k from its diagonal on. Each earlier row is read, and none is written again.
+        raised = entries[start, None] * (1 + 2 * size * float(jnp.finfo(entries.dtype).eps)) + 1
+        own = jnp.concatenate([raised, entries[start + 1 : (start := start + size - k)], innovation[k, None]])
         taken = (row[k - j :] * (row[k - j, None] / jnp.maximum(row[:1], 1)) for j, row in enumerate(rows))
-        rows.append(jax.lax.optimization_barrier(functools.reduce(jnp.subtract, taken, table[k, k:])))
+        rows.append(jax.lax.optimization_barrier(functools.reduce(jnp.subtract, taken, own)))
     return rows[-1][1], jnp.maximum(rows[-1][0], 1)
 
 
@@ -109,7 +107,7 @@ def regress(
     solved, half_log_det = _gram_solve(s, gram, residuals)
     # The members' coefficients are left × right. With few observations the factors are smaller than their product.
     left, right, half_log_det = where_needed(
-        jnp.trace(gram) > _STIFF, by_svd, (solved, s.T if few_obs else None, half_log_det)
+        jnp.trace(gram) > STIFF, by_svd, (solved, s.T if few_obs else None, half_log_det)
     )
     coefficients = left.mean(0)
     if right is not None:
@@ -157,69 +155,3 @@ def _transform(anomalies: Array, s: Array, innovation: Array) -> tuple[Array, Ar
     shift = matmul(pull, projected) / math.sqrt(len(s) - 1)
     increments = shift[None] + matmul(u * (jax.lax.rsqrt(1 + values**2) - 1)[None], projected)
     return increments, matmul(u, pull), 0.5 * jnp.log1p(values**2).sum()
-
-
-def _inverse_root_series(gram: Array, start: Array, forcing: Array, bound: Array) -> Array:
-    """(I + G)^(−1/2) applied to the rows of `start`, for a batch of G with eigenvalues in [0, bound].
-
-    With X = I − 2G/bound and r = (√κ − 1)/(√κ + 1), κ = 1 + bound, the inverse root is (1 − r) Σ rᵏ Pₖ(X):
-    the generating function of the Legendre polynomials. The error after n terms is at most rⁿ.
-    """
-    # The batch goes last if the matrices are small, which fills the lanes. A library call for each would cost far more.
-    written_out = gram.shape[1] <= _MOST_WRITTEN_OUT
-    each = (None, None, slice(None)) if written_out else (slice(None), None, None)
-    scale = divide(jnp.full_like(bound, 2), bound)[:, None, None]
-    gram, forcing = scale * gram, scale * forcing
-    if written_out:
-        gram, start, forcing = (jax.lax.optimization_barrier(x).transpose(1, 2, 0) for x in (gram, start, forcing))
-    ratio = (bound / (1 + jnp.sqrt(1 + bound)) ** 2)[each]
-    tolerance = 8 * float(jnp.finfo(gram.dtype).eps)
-    terms = jnp.ceil(math.log(tolerance) / jnp.log(jnp.maximum(ratio.max(), tolerance)))
-
-    def times_gram(rows: Array) -> Array:
-        if not written_out:
-            return matmul(rows, gram)
-        column, row = (functools.partial(jax.lax.index_in_dim, x, axis=axis) for x, axis in ((rows, 1), (gram, 0)))
-        return functools.reduce(jax.lax.add, (jax.lax.mul(column(k), row(k)) for k in range(len(gram))))
-
-    def add_term(carry: tuple) -> tuple:
-        k, before, current, power, total = carry
-        stepped = current - times_gram(current) - forcing
-        following = jax.lax.optimization_barrier(stepped + k / (k + 1) * (stepped - before))
-        return k + 1, current, following, power * ratio, total + power * following
-
-    first = (jnp.zeros((), gram.dtype), start, start, ratio, start)
-    result = (1 - ratio) * jax.lax.while_loop(lambda carry: carry[0] < terms, add_term, first)[-1]
-    return result.transpose(2, 0, 1) if written_out else result
-
-
-def transform_each(
-    anomalies: Float[Array, "state *rows members"],
-    st: Float[Array, "state obs members"],
-    innovation: Float[Array, "state obs"],
-) -> Float[Array, "state *rows members"]:
-    """`transform` for many coordinates, each with its own Sᵀ and δ, and maybe several rows of anomalies.
-
-    A coordinate needs the inverse root applied to two vectors only, which a short series does far faster than
-    a decomposition. The series runs in observation space if that is the smaller one.
-    """
-    obs, members = st.shape[1:]
-    few_obs = obs < members
-    gram = matmul(st, st.mT) if few_obs else matmul(st.mT, st)
-    bound = jnp.sqrt((gram**2).sum((1, 2)))
-    stiff = ~(bound <= _STIFF)
-    gram, bound = jnp.where(stiff[:, None, None], 0, gram), jnp.where(stiff, 0, bound)
-    rows, innovations = anomalies.reshape(len(anomalies), -1, members), innovation[:, None]
-    if few_obs:
-        # The anomalies' series is anomalies + S c, and only c is carried.
-        forcing = jnp.concatenate([matmul(rows, st.mT), jnp.zeros_like(innovations)], 1)
-        start = jnp.concatenate([jnp.zeros_like(forcing[:, 1:]), innovations], 1)
-        both = matmul(_inverse_root_series(gram, start, forcing, bound), st)
-        change = both[:, :-1]
-    else:
-        start = jnp.concatenate([rows, matmul(innovations, st)], 1)
-        both = _inverse_root_series(gram, start, jnp.zeros_like(start), bound)
-        change = jnp.where(bound[:, None, None] > 0, both[:, :-1] - rows, 0)
-    shift = ((rows + change) * both[:, -1:]).sum(2, keepdims=True) / math.sqrt(members - 1)
-    increments = where_needed(stiff, lambda: jax.vmap(transform)(rows.mT, st.mT, innovation).mT, shift + change)
-    return increments.reshape(anomalies.shape)

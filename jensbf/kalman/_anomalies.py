@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.kernels import linalg
-from .._base.kernels.compute import centre, divide, matmul
+from .._base.kernels.compute import centre, divide, matmul, total
 from .._base.kernels.draws import stored_normal
 
 
@@ -53,5 +53,5 @@ def relax(
     """Take each coordinate's spread that share of the way back to the prior's (Whitaker and Hamill 2012)."""
     if relaxation is None:
         return members
-    before, after = (jnp.sqrt((centre(each)[1] ** 2).sum(0, keepdims=True)) for each in (prior, members))
+    before, after = (jnp.sqrt(total(centre(each)[1] ** 2))[None] for each in (prior, members))
     return inflate(members, 1 + relaxation * divide(before - after, after))

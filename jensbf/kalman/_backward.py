@@ -61,12 +61,12 @@ def gain(
 
 
 def gain_each(
-    predictors: Float[Array, "state inputs members"], targets: Float[Array, "state members"], least_missed: float = 0.0
-) -> Float[Array, "state inputs"]:
-    """`gain` for many coordinates, each with its own predictors."""
-    return jax.vmap(lambda own, target: matmul(*gain(own.T, target[:, None], 1.0, least_missed))[:, 0])(
-        predictors, targets
-    )
+    predictors: Float[Array, "places inputs members"],
+    targets: Float[Array, "places targets members"],
+    least_missed: float = 0.0,
+) -> Float[Array, "places targets inputs"]:
+    """`gain` for many places, each with its own predictors."""
+    return jax.vmap(lambda own, targets: matmul(*gain(own.T, targets.T, 1.0, least_missed)).T)(predictors, targets)
 
 
 def corrected(

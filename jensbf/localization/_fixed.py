@@ -3,13 +3,13 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from .._base.data.checks import is_traced
 from .._problem.problem import Problem
 from ._geometry import Geometry
 from ._neighbours import Neighbours
+from ._places import Places
 
 EARLIER = 10
 
@@ -17,6 +17,10 @@ EARLIER = 10
 def needs_local_likelihood(observations: int, members: int, coordinates: int) -> bool:
     """Whether the ensemble's own covariance is too poor for the log-likelihood of all the observations at once."""
     return observations > (2 * members if members > coordinates else max(members / 4, EARLIER))
+
+
+def _earlier(geometry: Geometry, obs: np.ndarray, reach: float) -> Neighbours:
+    return Neighbours.of(*geometry.earlier_neighbours(obs, 2 * reach, EARLIER))
 
 
 class FixedSensors(eqx.Module):
@@ -29,26 +33,22 @@ class FixedSensors(eqx.Module):
     def of(
         cls, geometry: Geometry, state: np.ndarray, obs: np.ndarray, reach: float, limit: int | None
     ) -> "FixedSensors":
-        points = geometry.embed(state)
+        places, positions = Places.of(state, geometry.scale)
+        points = geometry.embed(positions)
         near = geometry.neighbours(points, obs, reach, geometry.most_neighbours(points, obs, reach, limit))
-        return cls(Neighbours.of(*near), Neighbours.of(*geometry.earlier_neighbours(obs, 2 * reach, EARLIER)))
+        return cls(Neighbours.of(*near, places), _earlier(geometry, obs, reach))
 
     def in_order(self, order: np.ndarray, geometry: Geometry, obs: Any, reach: Any) -> "FixedSensors":
         """For the observations `obs[order]`."""
-        near, earlier, inverse = self.near, self.earlier, np.argsort(order).astype(np.int32)
+        inverse = np.argsort(order).astype(np.int32)
         if is_traced((obs, reach)):
-            renumbered = jnp.asarray(inverse)
-            return FixedSensors(
-                Neighbours(renumbered[near.indices], near.distances),
-                Neighbours(renumbered[earlier.indices][order], earlier.distances[order]),
-            )
-        return FixedSensors(
-            Neighbours.of(inverse[np.asarray(near.indices)], np.asarray(near.distances)),
-            Neighbours.of(*geometry.earlier_neighbours(np.asarray(obs)[order], 2 * float(reach), EARLIER)),
-        )
+            earlier = Neighbours(*self.earlier.renumbered(inverse).at(order))
+        else:
+            earlier = _earlier(geometry, np.asarray(obs)[order], float(reach))
+        return FixedSensors(self.near.renumbered(inverse), earlier)
 
     def fitted(self, problem: Problem, global_coordinates: np.ndarray) -> "FixedSensors":
-        if (count := len(self.earlier.indices)) != problem.obs_size:
+        if (count := self.earlier.size) != problem.obs_size:
             raise ValueError(
                 f"`obs_coords`: got {count} positions, expected {problem.obs_size}, one for each observed component."
             )

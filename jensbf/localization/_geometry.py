@@ -3,13 +3,15 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._base import memory
 from .._base.data.host import host_array
 from .._base.labels import axes_of, order_of, role_of
 
-_SAMPLED, _BYTES_PER_ENTRY, _WORTH_THREADS = 500, 32, 10_000
+_SAMPLED, _BYTES_PER_ENTRY, _WORTH_THREADS = 500, 18, 10_000
+_ENTRIES_AT_A_TIME = 2**22
 
 
 def as_coordinates(name: str, coords: Any) -> np.ndarray:
@@ -43,9 +45,9 @@ def is_code(longitudes: Any) -> Any:
     return abs(longitudes) > 900
 
 
-def on_unit_sphere(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    north, east = np.radians(latitude), np.radians(longitude)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], 1)
+def on_unit_sphere(latitude: Any, longitude: Any, xp: Any = np) -> Any:
+    north, east = xp.radians(latitude), xp.radians(longitude)
+    return xp.stack([xp.cos(north) * xp.cos(east), xp.cos(north) * xp.sin(east), xp.sin(north)], 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,19 +94,40 @@ class Geometry:
             raise ValueError(f"`{name}`: got longitude {coords[codes[0], 1]:g}, which looks like a missing-value code.")
 
     @property
-    def _box(self) -> np.ndarray | None:
+    def scale(self) -> np.ndarray:
+        """Roughly the length of a unit of each axis."""
+        return np.array(self.stretch if self.radius is None else [*2 * [np.radians(self.radius)], *self.stretch])
+
+    @property
+    def box(self) -> np.ndarray | None:
         return None if self.period is None else np.array([float(side or 0) for side in self.period]) * self.stretch
 
-    def embed(self, coords: np.ndarray) -> np.ndarray:
-        """As points between which the tree measures straight lines. The searches start from such `points`."""
+    def embed(self, coords: Any, xp: Any = np) -> Any:
+        """As points between which a search measures straight lines. The searches start from such `points`."""
+        stretch = xp.asarray(self.stretch, coords.dtype)[None]
         if self.radius is not None:
-            return np.column_stack([self.radius * on_unit_sphere(*coords.T[:2]), coords[:, 2:] * self.stretch])
-        points, box = coords * self.stretch, self._box
+            return xp.hstack([self.radius * on_unit_sphere(coords[:, 0], coords[:, 1], xp), coords[:, 2:] * stretch])
+        points, box = coords * stretch, self.box
         if box is None:
             return points
-        sides = np.where(box > 0, box, 1)
+        sides = xp.asarray(np.where(box > 0, box, 1), points.dtype)[None]
         # A tiny negative position wraps to the period itself, hence the second remainder.
-        return np.where(box > 0, points % sides % sides, points)
+        return xp.where(box[None] > 0, points % sides % sides, points)
+
+    def chord(self, reach: Any, xp: Any = np) -> Any:
+        """A straight line that spans all within this reach."""
+        if self.radius is None or self.axes == 3:
+            return reach
+        angle = reach / self.radius
+        return self.radius * xp.where(angle < np.pi, 2 * xp.sin(angle / 2), 3.0)
+
+    def along_the_surface(self, straight: Any, points: Any, others: Any, indices: Any, xp: Any = np) -> Any:
+        """The distances from each point to those `others`, given the straight lines."""
+        if self.radius is None:
+            return straight
+        rise = points[:, 3:] - others[indices, 3] if self.axes == 3 else 0.0
+        across = xp.sqrt(xp.maximum(straight**2 - rise**2, 0)) / (2 * self.radius)
+        return xp.where(straight < np.inf, xp.hypot(2 * self.radius * xp.arcsin(xp.minimum(across, 1)), rise), np.inf)
 
     def span(self, coords: np.ndarray) -> float:
         """About the greatest distance between two of them."""
@@ -113,15 +136,8 @@ class Geometry:
     def _search(self, points: np.ndarray, obs: np.ndarray, reach: float) -> tuple[Any, np.ndarray, float, int]:
         from scipy.spatial import KDTree
 
-        if self.radius is not None and self.axes == 2:
-            angle = reach / self.radius
-            reach = self.radius * (2 * np.sin(angle / 2) if angle < np.pi else 3.0)
-        return (
-            KDTree(self.embed(obs), boxsize=self._box),
-            points,
-            reach,
-            -1 if len(points) > _WORTH_THREADS else 1,
-        )
+        tree = KDTree(self.embed(obs), boxsize=self.box)
+        return tree, points, float(self.chord(reach)), -1 if len(points) > _WORTH_THREADS else 1
 
     def most_neighbours(self, points: np.ndarray, obs: np.ndarray, reach: float, limit: int | None = None) -> int:
         """The longest list, up to `limit`."""
@@ -144,6 +160,16 @@ class Geometry:
     def neighbours(self, points: np.ndarray, obs: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the `most` nearest observations within `reach`, and their distances."""
         tree, points, chord, workers = self._search(points, obs, reach)
+        indices, distances = (
+            np.empty((len(points), most), kind) for kind in (np.int32, jax.dtypes.canonicalize_dtype(float))
+        )
+        # The search's own arrays are several times the size of the lists.
+        for start in range(0, len(points), step := max(_ENTRIES_AT_A_TIME // most, 1)):
+            some = slice(start, start + step)
+            indices[some], distances[some] = self._nearest(tree, points[some], chord, most, workers)
+        return indices, distances
+
+    def _nearest(self, tree: Any, points: np.ndarray, chord: float, most: int, workers: int) -> tuple:
         distances, indices = tree.query(points, k=range(1, most + 1), distance_upper_bound=chord, workers=workers)
         found = np.isfinite(distances)
         # Padding repeats the nearest observation, which keeps the exchange between devices local.
@@ -151,27 +177,12 @@ class Geometry:
         if not found[:, 0].all():
             nearest[~found[:, 0]] = tree.query(points[~found[:, 0]], workers=workers)[1]
         indices = np.where(found, indices, nearest[:, None]).astype(np.int32)
-        if self.radius is not None:
-            rise = points[:, 3:] - tree.data[indices, 3] if self.axes == 3 else 0.0
-            across = np.sqrt(np.maximum(distances**2 - rise**2, 0)) / (2 * self.radius)
-            distances = np.where(found, np.hypot(2 * self.radius * np.arcsin(np.minimum(across, 1)), rise), np.inf)
-        return indices, distances
-
-    def few_neighbours(
-        self, points: np.ndarray, obs: np.ndarray, reach: float, most: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The same, in fewer columns if far fewer than `most` are within reach."""
-        length = self.most_neighbours(points[:: -(-len(points) // _SAMPLED)], obs, reach, most)
-        length += 2 + length // 8
-        while True:
-            indices, distances = self.neighbours(points, obs, reach, min(length, most))
-            if length >= most or np.isinf(distances[:, -1]).all():
-                return indices, distances
-            length *= 2
+        return indices, self.along_the_surface(distances, points, tree.data, indices)
 
     def earlier_neighbours(self, obs: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each observation, the nearest of those that are listed before it."""
+        """For each observation, the nearest of those that are listed before it, and last itself."""
         indices, distances = self.neighbours(self.embed(obs), obs, reach, 2 * most + 1)
         distances = np.where(indices < np.arange(len(obs))[:, None], distances, np.inf)
         order = np.argsort(distances, 1, kind="stable")[:, :most]
-        return np.take_along_axis(indices, order, 1), np.take_along_axis(distances, order, 1)
+        indices, distances = (np.take_along_axis(each, order, 1) for each in (indices, distances))
+        return np.column_stack([indices, np.arange(len(obs), dtype=np.int32)]), np.pad(distances, ((0, 0), (0, 1)))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
@@ -19,6 +20,7 @@ from ._fixed import FixedSensors
 from ._geometry import Geometry
 from ._labels import check_state_order, labels_of_rows, sensor_order
 from ._moving import MovingSensors
+from ._neighbours import Neighbours, Pays
 from ._room import MOST_NEIGHBOURS, Room, unlimited
 
 _LENGTH_IF_UNKNOWN = 128
@@ -113,12 +115,18 @@ class Localization(eqx.Module):
     @property
     def indices(self) -> Int[Array, "state neighbours"]:
         """For each coordinate, its observations, nearest first. None until the cycle, if they move."""
-        return self._sensors.near.indices if isinstance(self._sensors, FixedSensors) else None  # type: ignore[return-value]
+        return self._by_coordinate(0)
 
     @property
     def distances(self) -> Float[Array, "state neighbours"]:
         """To them; infinite where a list is padded."""
-        return self._sensors.near.distances if isinstance(self._sensors, FixedSensors) else None  # type: ignore[return-value]
+        return self._by_coordinate(1)
+
+    def _by_coordinate(self, part: int) -> Any:
+        if isinstance(self._sensors, MovingSensors):
+            return None
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(self._sensors.near.at(slice(None))[part])
 
     @property
     def moves(self) -> bool:
@@ -219,6 +227,9 @@ class Localization(eqx.Module):
             trim: the kernel works on lists of any length. Where the filter finds the half-width, it then gets little
                 more of them than the taper reaches.
         """
+        return self._on_lists(lambda near, width: near.map(kernel, own, per_obs, width), trim)
+
+    def _on_lists(self, work: Callable[[Neighbours, Array], PyTree], trim: bool) -> PyTree:
         near, width = self._located().near, self._first_width
         self._room.require(self.half_width)
         if self._leaves:
@@ -227,7 +238,25 @@ class Localization(eqx.Module):
         elif checks.is_traced((self.half_width, self._room)):
             message = "`half_width`: expected a positive one up to `max_half_width`, in the same proportions."
             width = eqx.error_if(width, ~self._room.holds(self.half_width), message)
-        return (near.map_trimmed if trim and self._adjusts else near.map)(kernel, own, per_obs, width)
+        return near.trimmed(lambda short: work(short, width), width) if trim and self._adjusts else work(near, width)
+
+
+def lists_of(localization: Localization) -> Neighbours:
+    """By place. For a few coordinates they are far cheaper than `indices` and `distances`."""
+    return localization._located().near
+
+
+def map_places(
+    localization: Localization,
+    kernel: Callable,
+    own: PyTree,
+    per_obs: PyTree,
+    pays: Pays | None = None,
+    *,
+    trim: bool = True,
+) -> PyTree:
+    """As `Neighbours.map_places`, at the half-width."""
+    return localization._on_lists(lambda near, width: near.map_places(kernel, own, per_obs, width, pays), trim)
 
 
 def _checked_width(half_width: Any, widest: np.ndarray) -> Array:

@@ -13,10 +13,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.data.checks import is_traced
-from .._base.kernels.compute import any_in_batch, map_blocks, pad_rows
+from .._base.kernels.compute import any_in_batch, map_blocks, pad_rows, take
 from .._base.kernels.devices import shard_map
 from .._problem.binding import with_fields
 from ._halo import Halo
+from ._patches import PATCH, Patches, Reach
+from ._places import Places
 from ._taper import gaspari_cohn
 
 _VALUES_PER_BLOCK = 2**18
@@ -26,54 +28,105 @@ _WORTH_A_LENGTH = 2**17
 _LENGTHS = tuple(factor * 2**power for power in range(3, 12) for factor in (2, 3))
 
 
+# Whether to share, given the places in a patch, the length of its list and that of a place's.
+Pays = Callable[[int, int, int], bool]
+
+
+def _row_size(tree: PyTree) -> int:
+    return max((math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(tree)), default=1)
+
+
 class Neighbours(eqx.Module):
     """For each place, rows of another array, nearest first. A list is padded with infinite distances.
 
     Attributes:
+        places: the coordinates at each place. Without it, each coordinate in turn is one.
         halo: over devices, the plan by which each gets the rows that it needs.
         mesh: over devices without such a plan, each gets all the rows.
     """
 
     indices: Int[Array, "places neighbours"]
     distances: Float[Array, "places neighbours"]
+    places: Places | None = None
+    patches: Patches | None = None
     halo: Halo | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)
 
     @classmethod
-    def of(cls, indices: np.ndarray, distances: np.ndarray) -> "Neighbours":
+    def of(
+        cls, indices: np.ndarray, distances: np.ndarray, places: Places | None = None, *, patched: bool = True
+    ) -> "Neighbours":
+        patches = Patches.of(indices, distances) if patched else None
         with jax.ensure_compile_time_eval():
-            return cls(*jax.device_put((indices, distances.astype(jax.dtypes.canonicalize_dtype(float), copy=False))))
+            lists = jax.device_put((indices, distances.astype(jax.dtypes.canonicalize_dtype(float), copy=False)))
+        return cls(lists[0], lists[1], places, patches)
 
-    def with_empty(self, places: np.ndarray) -> "Neighbours":
-        """With empty lists put in, which end up at these places."""
-        if not len(places):
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return len(self.indices if self.places is None else self.places.cell)
+
+    @property
+    def depth(self) -> int:
+        """The most coordinates at a place."""
+        return 1 if self.places is None else self.places.depth
+
+    def at(self, coordinates: Any, entries: Any = slice(None)) -> tuple[Array, Array]:
+        """Those entries of the indices and distances for some coordinates."""
+        xp: Any = jnp if is_traced((self, coordinates)) else np
+        lists = coordinates if self.places is None else xp.asarray(self.places.cell)[coordinates] // self.depth
+        return xp.asarray(self.indices)[:, entries][lists], xp.asarray(self.distances)[:, entries][lists]
+
+    def renumbered(self, numbers: np.ndarray) -> "Neighbours":
+        """For rows that have moved: row i is now row `numbers[i]`."""
+        xp: Any = jnp if is_traced(self) else np
+        new = xp.asarray(numbers)
+        patches = self.patches and Patches(new[xp.asarray(self.patches.shared)], self.patches.slots)
+        return with_fields(self, indices=new[xp.asarray(self.indices)], patches=patches)
+
+    def with_empty(self, coordinates: np.ndarray) -> "Neighbours":
+        """With further coordinates that have no neighbours, which end up at these indices."""
+        if not len(coordinates):
             return self
-        xp: Any = jnp if is_traced(self.indices) else np
-        indices, distances = (
-            xp.insert(xp.asarray(lists), places - np.arange(len(places)), fill, 0)
-            for lists, fill in ((self.indices, 0), (self.distances, np.inf))
-        )
-        return with_fields(self, indices=indices, distances=distances)
+        places = (self.places or Places.in_order(self.size)).with_more(coordinates)
+        count, xp = len(places.coordinates), jnp if is_traced(self) else np
 
-    def over(self, mesh: Mesh | None, rows: int) -> "Neighbours":
-        """With a plan to exchange that many rows between the devices, if there are any."""
+        def longer(lists: Array, rows: int, fill: float = 0) -> Any:
+            return xp.pad(xp.asarray(lists), ((0, rows - len(lists)), (0, 0)), constant_values=fill)
+
+        old = self.patches
+        patches = old and Patches(longer(old.shared, -(-count // PATCH)), longer(old.slots, count))
+        return Neighbours(longer(self.indices, count), longer(self.distances, count, np.inf), places, patches)
+
+    def over(self, mesh: Mesh | None, rows: int | None = None) -> "Neighbours":
+        """With a list for each coordinate, if the devices each hold a run of those, and a plan to exchange `rows`."""
         if mesh is None:
             return self
+        if rows is None:
+            return Neighbours(*self.at(slice(None)), mesh=mesh)
         if is_traced(self.indices):
             raise TypeError("With `mesh=` the Localization must be concrete: build it outside `jit` and close over it.")
-        return with_fields(self, halo=Halo(np.asarray(self.indices), rows, mesh))
+        indices, distances = self.at(slice(None))
+        return Neighbours(indices, distances, halo=Halo(np.asarray(indices), rows, mesh))
 
     def map(self, kernel: Callable, own: PyTree, rows: PyTree, half_width: Float[Array, ""]) -> PyTree:
         """As `Localization.map`."""
-        size, neighbours = self.indices.shape
-        members = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(rows))
+        members, neighbours = _row_size(rows), self.indices.shape[1]
 
         def blocks(lists: tuple, rows: PyTree, width: Array) -> PyTree:
             def block(lists: tuple) -> PyTree:
-                own, indices, distances = lists
-                return kernel(own, jax.tree.map(lambda leaf: leaf[indices], rows), gaspari_cohn(distances, width))
+                own, *found = lists
+                indices, distances = found if self.places is None else take((self.indices, self.distances), found[0])
+                return kernel(own, take(rows, indices), gaspari_cohn(distances, width))
 
             return map_blocks(block, lists, _VALUES_PER_BLOCK, members * max(members, neighbours))
+
+        if self.places is not None:
+            return blocks((own, self.places.cell // self.depth), rows, half_width)
+        return self._over_devices(blocks, own, rows, half_width)
+
+    def _over_devices(self, blocks: Callable, own: PyTree, rows: PyTree, half_width: Array) -> PyTree:
+        size, neighbours = self.indices.shape
 
         def after_exchange(lists: tuple, rows: PyTree, requests: Array, width: Array) -> PyTree:
             return blocks(lists, Halo.exchange(rows, requests), width)
@@ -90,14 +143,55 @@ class Neighbours(eqx.Module):
             return blocks((own, self.indices, self.distances), rows, half_width)
         return jax.tree.map(lambda leaf: leaf[:size], outputs)
 
-    def map_trimmed(self, kernel: Callable, own: PyTree, rows: PyTree, half_width: Float[Array, ""]) -> PyTree:
-        """The same, on little more of the lists than the taper reaches."""
-        size, whole = self.indices.shape
+    def map_places(
+        self, kernel: Callable, own: PyTree, rows: PyTree, half_width: Float[Array, ""], pays: Pays | None = None
+    ) -> PyTree:
+        """`kernel(own, nearby, reach)` on blocks of patches, which are single places unless sharing `pays`.
+
+        There `own` is (patches, places, depth, ...) and `nearby` (patches, shared, ...). The kernel's results are like
+        `own`, or have a depth of 1 where a place's coordinates share them.
+        """
+        (count, length), patches, places = self.indices.shape, self.patches, self.places
+        if patches is not None and not (pays and pays(PATCH, patches.shared.shape[1], length)):
+            patches = None
+        size, members = 1 if patches is None else PATCH, _row_size(rows)
+        table = places.coordinates if places else None if patches is None else jnp.arange(count)[:, None]
+
+        def in_patches(table: Array) -> Array:
+            whole = jnp.pad(table, ((0, -len(table) % size), (0, 0)), "edge") if size > 1 else table
+            return whole.reshape(-1, size, table.shape[1])
+
+        def blocks(lists: tuple, rows: PyTree, width: Array) -> PyTree:
+            def block(lists: tuple) -> PyTree:
+                mine, shared, distances, slots = lists
+                mine = jax.tree.map(lambda leaf: leaf[:, None, None], mine) if table is None else take(own, mine)
+                return kernel(mine, take(rows, shared), Reach(gaspari_cohn(distances, width), slots, shared.shape[1]))
+
+            mine, shared, distances = lists
+            slots = None
+            if patches is not None:
+                shared, slots = patches.shared, in_patches(patches.slots[:, :length])
+            lists = (mine if table is None else in_patches(mine), shared, in_patches(distances), slots)
+            per_patch = max(members, 4 * size) * shared.shape[1] + size * self.depth * _row_size(own)
+            return map_blocks(block, lists, _VALUES_PER_BLOCK, per_patch)
+
+        def by_coordinate(found: Array) -> Array:
+            flat = found.reshape(-1, *found.shape[3:])
+            if places is None:
+                return flat[:count]
+            return take(flat, places.cell if found.shape[2] == self.depth else places.cell // self.depth)
+
+        return jax.tree.map(
+            by_coordinate, self._over_devices(blocks, own if table is None else table, rows, half_width)
+        )
+
+    def trimmed(self, work: Callable[["Neighbours"], PyTree], half_width: Float[Array, ""]) -> PyTree:
+        """`work` on little more of the lists than the taper reaches."""
+        size, whole = self.size, self.indices.shape[1]
         lengths = [length for length in _LENGTHS if _WORTH_A_LENGTH / size <= length < 0.8 * whole] + [whole]
 
         def on_first(length: int) -> PyTree:
-            short = with_fields(self, indices=self.indices[:, :length], distances=self.distances[:, :length])
-            return short.map(kernel, own, rows, half_width)
+            return work(with_fields(self, indices=self.indices[:, :length], distances=self.distances[:, :length]))
 
         too_short = (any_in_batch(self.distances[:, length] < 2 * half_width) for length in lengths[:-1])
         chosen = sum((flag.astype(jnp.int32) for flag in too_short), jnp.int32(0))

@@ -12,6 +12,7 @@ import bridges
 import checks
 import cycles
 import jax
+import large_fields
 import release
 import rivals
 import scaling
@@ -23,6 +24,8 @@ STUDIES = {
     "global": bridges.exact_against_euler,
     "local": bridges.local_against_formulas,
     "peak": bridges.share_of_the_peak,
+    "levels": large_fields.many_levels,
+    "large": large_fields.large_states,
     "dapper": rivals.against_dapper,
     "cuthbert": rivals.against_cuthbert,
     "ienks": beyond_filtering.look_back_against_ienks,

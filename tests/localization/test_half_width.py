@@ -199,7 +199,9 @@ def test_trimmed_lists_hold_all_that_the_taper_reaches(rng, monkeypatch):
     def kernel(_, nearby, taper):
         return (taper * nearby).sum(1), jnp.full(len(taper), taper.shape[1])
 
-    trimmed = jax.jit(lambda width: lists.map_trimmed(kernel, None, jnp.asarray(values), width))
+    trimmed = jax.jit(
+        lambda width: lists.trimmed(lambda short: short.map(kernel, None, jnp.asarray(values), width), width)
+    )
     for width, length in ((0.05, 16), (0.16, 48), (2.0, 100)):
         sums, lengths = trimmed(width)
         dense = gaspari_cohn(np.linalg.norm(cells[:, None] - sensors, axis=-1), width)

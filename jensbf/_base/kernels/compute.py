@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PyTree
 
-_LANES = 32
+_LANES, _LONG_ROW = 32, 2048
 # 256 MB in float32. A kernel holds a few arrays of that size at once.
 _ACCELERATOR_VALUES = 2**26
 
@@ -20,10 +20,17 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def total(values: Float[Array, "members ..."]) -> Float[Array, "..."]:
+    """The sum over the members. For a large field, XLA's own reduction takes many times as long as a product."""
+    if values.ndim != 2 or values.shape[1] < _LONG_ROW:
+        return values.sum(0)
+    return matmul(jnp.ones(len(values), values.dtype), values)
+
+
 def centre(members: Float[Array, "members ..."]) -> tuple[Float[Array, "..."], Float[Array, "members ..."]]:
     """Mean and anomalies. Working from one member keeps float32 accurate far from the origin."""
     offsets = members - members[:1]
-    shift = offsets.mean(0, keepdims=True)
+    shift = total(offsets)[None] / len(members)
     return (members[:1] + shift)[0], offsets - shift
 
 
@@ -34,7 +41,8 @@ def divide(numerator: Array, denominator: Array) -> Array:
 
 
 def standardise(anomalies: Array, axis: int) -> Array:
-    return divide(anomalies, jnp.sqrt((anomalies**2).mean(axis, keepdims=True)))
+    squares = (anomalies**2).sum(axis) if axis else total(anomalies**2)
+    return divide(anomalies, jnp.expand_dims(jnp.sqrt(squares / anomalies.shape[axis]), axis))
 
 
 def polynomial(coefficients: Sequence[float], x: Array) -> Array:
@@ -131,6 +139,13 @@ def where_needed(needed: Bool[Array, "..."], compute: Callable[[], PyTree], othe
     return lax.cond(any_in_batch(needed), merged, lambda: otherwise)
 
 
+def take(tree: PyTree, indices: Integer[Array, "..."]) -> PyTree:
+    """Rows of each leaf. The indices must be in range, and are not checked."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
+    )
+
+
 def pad_rows(tree: PyTree, rows: int) -> PyTree:
     """Lengthen the leading axis with zeros."""
     return jax.tree.map(lambda leaf: jnp.pad(leaf, [(0, rows - len(leaf))] + [(0, 0)] * (leaf.ndim - 1)), tree)
@@ -144,8 +159,8 @@ def map_blocks(
     On the CPU a block has about `values` of them, to stay in the cache. An accelerator has no such cache and pays for
     each sequential step, so there a block only has to fit in memory.
     """
-    total = len(jax.tree.leaves(rows)[0])
-    on_cpu, elsewhere = (min(max(budget // per_row, least), total) for budget in (values, _ACCELERATOR_VALUES))
+    count = len(jax.tree.leaves(rows)[0])
+    on_cpu, elsewhere = (min(max(budget // per_row, least), count) for budget in (values, _ACCELERATOR_VALUES))
     if on_cpu == elsewhere:
         return _in_blocks(kernel, on_cpu, rows)
     return lax.platform_dependent(
@@ -154,12 +169,25 @@ def map_blocks(
 
 
 def _in_blocks(kernel: Callable[[PyTree], PyTree], most: int, rows: PyTree) -> PyTree:
-    total = len(jax.tree.leaves(rows)[0])
-    if total <= most:
+    count = len(jax.tree.leaves(rows)[0])
+    if count <= most:
         return kernel(rows)
-    size = -(-total // -(-total // most))
+    size = -(-count // -(-count // most))
     if size > 2 * _LANES:
         size = -(-size // _LANES) * _LANES
-    blocks = -(-total // size)
-    stacked = jax.tree.map(lambda leaf: leaf.reshape(blocks, size, *leaf.shape[1:]), pad_rows(rows, blocks * size))
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:total], lax.map(kernel, stacked))
+    size, traced = min(size, count), jax.jit(lambda block: kernel(block))
+
+    def block_at(start: Array | int) -> PyTree:
+        return jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False), rows
+        )
+
+    def fill(index: Array, outputs: PyTree) -> PyTree:
+        # The last block overlaps the one before it, which spares a padded copy of every array.
+        start = jnp.minimum(index * size, count - size)
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0, allow_negative_indices=False)
+        return jax.tree.map(put, outputs, traced(block_at(start)))
+
+    like = traced.eval_shape(jax.eval_shape(block_at, 0))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), like)
+    return lax.fori_loop(0, -(-count // size), fill, empty)

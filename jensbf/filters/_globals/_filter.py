@@ -23,10 +23,13 @@ from ..._problem.evidence import Evidence
 from ..._problem.problem import Problem
 from ...kalman._algebra import trust
 from ...kalman._anomalies import basis
+from ...kalman._local import transform_patches
 from ...kalman._moments import can_hold
 from ...localization import Localization
+from ...localization._patches import Reach
 from .._base import AbstractFilter, Analysis, Forecast, Step
 from .._exact_noise import with_exact_noise
+from .._local_sums import map_transforms
 from ._sensitivity import beyond, carried, directions, probed, significant, with_sensitivity, with_unrelated_noise
 
 _GROSS_ERROR, _MEMBERS_EACH = 6.0, 3
@@ -120,18 +123,16 @@ class WithGlobals(AbstractFilter):
     def _gain(self, anomalies: Array, s: Array, innovations: Float[Array, "globals obs"], evidence: Evidence) -> Array:
         """The local Kalman gain on each row. They come in sets of one for each parameter. A set of zeros is skipped."""
 
-        def local(own: Array, nearby: tuple, taper: Array) -> Array:
-            root = jnp.sqrt(taper)
-
+        def local(own: Array, nearby: tuple, reach: Reach) -> Array:
             def shift(innovation: Array) -> Array:
-                return kalman.transform_each(own, root[..., None] * nearby[0], root * innovation).mean(1)
+                return transform_patches(own, nearby[0], innovation, reach.weights).mean(3)
 
-            return jax.vmap(shift, 2, 1)(nearby[1])
+            return jax.vmap(shift, 2, 3)(nearby[1])
 
         def of_set(rows: Array) -> Array:
             none = jnp.zeros((len(rows), anomalies.shape[1]), rows.dtype)
             return where_needed(
-                (rows != 0).any(), lambda: self.localization.map(local, anomalies.T, (s.T, rows.T), trim=True).T, none
+                (rows != 0).any(), lambda: map_transforms(self.localization, local, anomalies.T, (s.T, rows.T)).T, none
             )
 
         sets = evidence.mask(innovations).reshape(-1, len(self.localization.global_coordinates), s.shape[1])

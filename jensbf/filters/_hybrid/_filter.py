@@ -9,18 +9,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
 from ..._base.data import checks
-from ..._base.kernels.compute import centre, divide, standardise, where_needed
+from ..._base.kernels.compute import centre, divide, standardise, total, where_needed
 from ..._base.memory import require as require_memory
 from ..._base.ranges import Range, checked
 from ..._problem.evidence import Evidence
 from ..._problem.observations import GaussianObservation, require_predictions
 from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
+from ...kalman._local import transform_patches
 from ...localization import Localization
+from ...localization._patches import Reach
 from .._base import AbstractFilter, Analysis, Forecast
 from .._curvature import bend, is_exact_cycle, within_domain
 from .._jumps import check_jumps, follows, jumps_setting, widened
-from .._local_sums import log_evidence, tapered_sums
+from .._local_sums import log_evidence, map_transforms, tapered_sums
 from .._strain import bend_strain, sampling_strain
 from . import _constants as c
 from . import _inflation, _sites, _split
@@ -151,7 +153,7 @@ class HybridBridge(AbstractFilter):
     def _survey(self, forecast: Forecast, evidence: Evidence) -> _Survey:
         assert forecast.predicted is not None
         s, innovation = kalman.whitened(forecast.predicted, evidence)
-        variance = (s**2).sum(0)
+        variance = total(s**2)
         informative = (variance > 0).astype(s.dtype)
         curved = bend(forecast.members, forecast.predicted, evidence)
         scores = informative * _split.non_gaussianity(standardise(s, 0), divide(curved, variance))
@@ -191,20 +193,21 @@ class HybridBridge(AbstractFilter):
 
     def _kalman_step(self, bridged: _Bridged, survey: _Survey, evidence: Evidence) -> Array:
         """The increments for the power of each observation that the bridge left."""
-        precision, innovation = _sites.gaussian_site(evidence.observation, (bridged.s**2).sum(0), bridged.innovation)
+        precision, innovation = _sites.gaussian_site(evidence.observation, total(bridged.s**2), bridged.innovation)
         root = survey.informative * jnp.sqrt(precision)
         anomalies, s, innovation = centre(bridged.members)[1], root[None] * bridged.s, root * innovation
         if self.localization is None:
             root = jnp.sqrt(1 - bridged.power * survey.offered)
             return kalman.transform(anomalies, root[None] * s, root * innovation)
 
-        def local(own: tuple, nearby: tuple, taper: Array) -> Array:
+        def local(own: tuple, nearby: tuple, reach: Reach) -> Array:
             (anomalies, power), (st, innovation, offered) = own, nearby
-            root = jnp.sqrt(taper * (1 - power[:, None] * offered))
-            return kalman.transform_each(anomalies, root[..., None] * st, root * innovation)
+            # A place's coordinates have the same weights, and so the same power.
+            left = 1 - power[:, :, :1] * offered[:, None]
+            return transform_patches(anomalies, st, innovation, reach.weights * left)
 
         per_obs = (s.T, innovation, survey.offered)
-        return self.localization.map(local, (anomalies.T, bridged.power), per_obs, trim=True).T
+        return map_transforms(self.localization, local, (anomalies.T, bridged.power), per_obs).T
 
     def _inflate(
         self, prior: Array, members: Array, survey: _Survey, innovations: Array, exact: Array, key: PRNGKeyArray

@@ -7,7 +7,7 @@ coefficient times that fraction. The innovations then move the coefficient, on a
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.kernels.compute import centre, divide
+from ..._base.kernels.compute import centre, divide, total
 from . import _constants as c
 
 
@@ -33,7 +33,7 @@ def shared_shortfall(
 def variance_taken(
     prior: Float[Array, "members state"], posterior: Float[Array, "members state"]
 ) -> Float[Array, "state"]:
-    before, after = ((centre(members)[1] ** 2).sum(0) for members in (prior, posterior))
+    before, after = (total(centre(members)[1] ** 2) for members in (prior, posterior))
     return jnp.clip(divide(before - after, before), 0, 1)
 
 

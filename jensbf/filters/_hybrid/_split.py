@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.kernels.compute import divide
+from ..._base.kernels.compute import divide, total
 from . import _constants as c
 
 
@@ -20,8 +20,8 @@ def non_gaussianity(standardised: Float[Array, "members obs"], curved: Float[Arr
     state, since h may also have straightened a skewed one.
     """
     size = len(standardised)
-    skewness = (standardised**3).mean(0) ** 2 * ((size + 1) * (size + 3) / (6 * max(size - 2, 1)))
-    flatness = (3 - (standardised**4).mean(0)) * math.sqrt(size / 24)
+    skewness = (total(standardised**3) / size) ** 2 * ((size + 1) * (size + 3) / (6 * max(size - 2, 1)))
+    flatness = (3 - total(standardised**4) / size) * math.sqrt(size / 24)
     return jnp.maximum(skewness, c.BEND_SCORE * size * jnp.minimum(curved, 1)) - 1 + jnp.maximum(flatness - 2, 0) ** 2
 
 
@@ -34,8 +34,8 @@ def remember(memory: Float[Array, "2"], scores: Float[Array, "obs"], informative
 
 def level(memory: Float[Array, "2"], members: int, gaussian_noise: bool, exact: Array) -> Float[Array, ""]:
     """The mean score, less what chance explains. At 0 the bridge rests."""
-    total, number = memory
-    excess = jnp.maximum(divide(total - 2 * jnp.sqrt(number), number) - c.CHANCE_SCORE, 0)
+    scores, number = memory
+    excess = jnp.maximum(divide(scores - 2 * jnp.sqrt(number), number) - c.CHANCE_SCORE, 0)
     excess = jnp.where(exact & (excess < c.LINEAR_SCORE), 0, excess)
     # Under other noise even a Gaussian forecast has a non-Gaussian posterior, which many members can resolve.
     return excess if gaussian_noise else excess + (members / 100) ** 2

@@ -23,6 +23,7 @@ from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...kalman._marginals import Marginals
 from ...localization import Localization
+from ...localization._localization import lists_of
 from .._base import AbstractFilter, Analysis, Forecast, Step, strain_of
 from .._curvature import bend, has_linear_step, is_exact_cycle
 from .._enkf import EnKF
@@ -136,7 +137,7 @@ class LookBack(AbstractFilter):
             "innovations": np.zeros((1 if wide is None else size, 2, 2)),
             "correlations": None
             if wide is None or wide.moves
-            else {"squares": np.zeros(wide.indices.shape), "known": np.zeros(problem.obs_size)},
+            else {"squares": np.zeros((size, lists_of(wide).indices.shape[1])), "known": np.zeros(problem.obs_size)},
             "runs": np.int32(0),
             "started": np.False_,
         }

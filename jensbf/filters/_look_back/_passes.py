@@ -8,7 +8,11 @@ from jaxtyping import Array, Float
 
 from ... import kalman
 from ..._base.kernels.compute import centre, divide, matmul, standardise
+from ...kalman._local import transform_patches
 from ...localization import Localization
+from ...localization._localization import map_places
+from ...localization._patches import Reach
+from .._local_sums import map_transforms
 from . import _constants as c
 
 
@@ -73,14 +77,23 @@ def increments(
             factor * anomalies, factor * s, innovation
         )
 
-    def local(own: tuple, nearby: tuple, plain: Array) -> Array:
-        (anomalies, learnt), (st, innovation, surprise, counted) = own, nearby
-        weights = plain if learnt is None else learnt[:, : plain.shape[1]]
-        root, factor = jnp.sqrt(weights), _widening(surprise, weights * counted, gain)[:, None, None]
-        return (factor - 1) * anomalies + kalman.transform_each(
-            factor * anomalies, factor * root[..., None] * st, root * innovation
-        )
+    def updated(anomalies: Array, nearby: tuple, weights: Array) -> Array:
+        st, innovation, surprise, counted = nearby
+        factor = _widening(surprise[:, None], weights * counted[:, None], gain)[..., None]
+        wider = factor.reshape(*weights.shape[:2], *(1,) * (anomalies.ndim - 2))
+        # Widening S by a factor is weighing the precisions by its square, with that much less innovation.
+        moves = transform_patches(anomalies, st, innovation, factor**2 * weights)
+        shift = moves.mean(-1, keepdims=True)
+        return (wider - 1) * anomalies + wider * (moves - shift) + shift
 
-    return localization.map(
-        local, (anomalies.transpose(2, 0, 1), taper), (s.T, innovation, surprise, counted), trim=True
-    ).transpose(1, 2, 0)
+    def by_place(anomalies: Array, nearby: tuple, reach: Reach) -> Array:
+        return updated(anomalies, nearby, reach.weights)
+
+    def by_coordinate(own: tuple, nearby: tuple, reach: Reach) -> Array:
+        """Each has learnt its own taper, so a place's coordinates make a patch."""
+        return updated(own[0][:, 0], nearby, own[1][:, 0, :, : reach.length])[:, None]
+
+    anomalies, per_obs = anomalies.transpose(2, 0, 1), (s.T, innovation, surprise, counted)
+    if taper is None:
+        return map_transforms(localization, by_place, anomalies, per_obs).transpose(1, 2, 0)
+    return map_places(localization, by_coordinate, (anomalies, taper), per_obs).transpose(1, 2, 0)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...localization import Localization
+from ...localization._localization import lists_of
 from ...localization._room import MOST_NEIGHBOURS
 from . import _constants as c
 
@@ -27,7 +28,7 @@ def limits(
     """The cap, and the domain's span. Beyond the cap, half the places would have more in reach than their lists."""
     room = localization._room  # noqa: SLF001
     assert room.span is not None
-    cap, distances = room.widest.ravel()[0], localization.distances[sample(among, jnp.zeros_like(room.span))]
+    cap, distances = room.widest.ravel()[0], lists_of(localization).at(sample(among, jnp.zeros_like(room.span)))[1]
     if distances.shape[1] == (localization.max_neighbours or MOST_NEIGHBOURS) < observations:
         # Readings that are all at the place itself say nothing of a width.
         ends = jnp.where(distances[:, -1] > 0, distances[:, -1], jnp.inf)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ..._base.kernels.compute import divide
 from ..._base.kernels.draws import one_uniform
 from ...localization import Localization
+from ...localization._localization import lists_of
 from .._globals._sensitivity import directions
 from . import _constants as c
 from ._places import limits, sample
@@ -72,13 +73,14 @@ class Search(NamedTuple):
         """With the half-width for this forecast."""
         varies = (members != members[:1]).any(0)
         cap, span = limits(localization, varies, s.shape[1])
-        reached = varies & (localization.distances[:, 0] < 2 * self.furthest)
+        lists = lists_of(localization)
+        reached = varies & (lists.at(slice(None), 0)[1] < 2 * self.furthest)
         places = sample(jnp.where(reached.any(), reached, varies), one_uniform(key, s.dtype))
-        distances, top = localization.distances[places], jnp.log(jnp.minimum(cap, c.SPANS * span))
+        (indices, distances), top = lists.at(places), jnp.log(jnp.minimum(cap, c.SPANS * span))
         bottom = jnp.clip(jnp.log(jnp.where(distances > 0, distances, jnp.inf).min() / 2), top - math.log(c.RANGE), top)
         columns = localization.global_coordinates
         apart = directions(members[:, columns]) if len(columns) else members[:, :0]
-        score = scorer(members[:, places], s, innovation, localization.indices[places], distances, apart)
+        score = scorer(members[:, places], s, innovation, indices, distances, apart)
         found = self._toward_the_best(score, bottom, top)
 
         more_readings = jnp.clip(1 - found.kept, c.WEAKEST, 1) ** -c.WEAK_POWER
