@@ -34,7 +34,7 @@ def _largest(values: list[Array]) -> Array:
     return lax.select(left > right, left, right)
 
 
-def _exp2_of_negative(x: Array) -> Array:
+def _exp2_on_cpu(x: Array) -> Array:
     """Underflows to 0, and keeps NaN."""
     x = lax.select(x < -_EXPONENT_BIAS, jnp.full_like(x, -_EXPONENT_BIAS), x)
     whole = jnp.floor(x)
@@ -43,9 +43,15 @@ def _exp2_of_negative(x: Array) -> Array:
     return polynomial(_POWER_OF_TWO, x - whole) * lax.bitcast_convert_type(bits, jnp.float32)
 
 
+def exp2_of_negative(x: Array) -> Array:
+    if x.dtype != jnp.float32:
+        return jnp.exp2(x)
+    return lax.platform_dependent(x, cpu=_exp2_on_cpu, default=jnp.exp2)
+
+
 def _weigh_on_cpu(logits: list[Array]) -> tuple[Array, list[Array]]:
     top = _largest(logits)
-    return top, [_exp2_of_negative(logit - top) for logit in logits]
+    return top, [_exp2_on_cpu(logit - top) for logit in logits]
 
 
 def _by_platform(function: Callable[..., Array], logits: list[Array], *more: list[Array]) -> Array:

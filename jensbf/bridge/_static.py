@@ -4,6 +4,7 @@ The coupling is π_ij = f_i exp(−cost_ij / ε) g_j, and Sinkhorn's iteration s
 For the Brownian reference of diffusion σ, the cost is the squared distance and ε = 2σ².
 """
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.data import checks
 from .._base.data.arrays import as_state
-from .._base.kernels.compute import divide, matmul
+from .._base.kernels.compute import divide, matmul, stored
 from .._base.tracing.cache import compiled
 from ._sample import as_log_weights
+from ._softmax import exp2_of_negative
 
 _LARGEST_EXPONENT = 25.0
 
@@ -105,6 +107,14 @@ def couple(
     )
 
 
+def _squared_distances(features: Float[Array, "batch features members"]) -> Float[Array, "batch members members"]:
+    """All in one product, so that what follows is a pass over one long vector."""
+    squares = jnp.einsum("bfm,bfm->bm", features, features, precision=jax.lax.Precision.HIGHEST)[:, None]
+    ones = jnp.ones_like(squares)
+    left, right = (jnp.concatenate(rows, 1) for rows in ([-2 * features, squares, ones], [features, ones, squares]))
+    return matmul(jax.lax.optimization_barrier(left.mT), right)
+
+
 def reweighting_move(
     features: Float[Array, "batch features members"],
     weights: Float[Array, "batch members"],
@@ -120,9 +130,8 @@ def reweighting_move(
     inner loop: it takes a fixed number of steps on a floored kernel, where `couple` works in logarithms.
     A small ε is reached by `halvings`, each of which squares the solved plan and solves again.
     """
-    squares = (features**2).sum(1)
-    cost = squares[:, :, None] + squares[:, None, :] - 2 * matmul(jax.lax.optimization_barrier(features.mT), features)
-    kernel = jnp.exp(-jnp.clip(cost / epsilon, 0, _LARGEST_EXPONENT))
+    exponent = _squared_distances(features) * stored(-1 / math.log(2) / epsilon)
+    kernel = exp2_of_negative(jnp.clip(exponent, -_LARGEST_EXPONENT / math.log(2), 0))
     target = jnp.maximum(weights.shape[1] * weights, 1e-12)[:, None]
 
     def balance(kernel: Array) -> Array:
@@ -131,17 +140,18 @@ def reweighting_move(
     def solve(kernel: Array, transposed: Array, start: Array) -> Array:
         return jax.lax.fori_loop(0, iterations, lambda _, g: target / matmul(1 / matmul(g, transposed), kernel), start)
 
-    def barycentres(g: Array, transposed: Array) -> Array:
-        totals = matmul(jnp.concatenate([g, g * values], 1), transposed)
-        return divide(totals[:, 1:], totals[:, :1])
+    def barycentres(transposed: Array, *scalings: Array) -> list[Array]:
+        totals = matmul(jnp.concatenate([row for g in scalings for row in (g, g * values)], 1), transposed)
+        return [divide(each[:, 1:], each[:, :1]) for each in jnp.split(totals, len(scalings), 1)]
 
     even, transposed = balance(kernel), kernel
     uneven = solve(kernel, kernel, even * target)
+    if not halvings:
+        moved, blurred = barycentres(kernel, uneven, even)
+        return values + moved - blurred
     for _ in range(halvings):
         plan = transposed / matmul(uneven, transposed)
         transposed = (plan / plan.sum(2, keepdims=True)) ** 2 + 1e-30
         uneven = solve(transposed.mT, transposed, target)
-    if halvings:
-        kernel = kernel ** (2**halvings)
-        even = balance(kernel)
-    return values + barycentres(uneven, transposed) - barycentres(even, kernel)
+    kernel = kernel ** (2**halvings)
+    return values + barycentres(transposed, uneven)[0] - barycentres(kernel, balance(kernel))[0]

@@ -253,10 +253,11 @@ def map_places(
     per_obs: PyTree,
     pays: Pays | None = None,
     *,
+    scratch: int = 0,
     trim: bool = True,
 ) -> PyTree:
     """As `Neighbours.map_places`, at the half-width."""
-    return localization._on_lists(lambda near, width: near.map_places(kernel, own, per_obs, width, pays), trim)
+    return localization._on_lists(lambda near, width: near.map_places(kernel, own, per_obs, width, pays, scratch), trim)
 
 
 def _checked_width(half_width: Any, widest: np.ndarray) -> Array:

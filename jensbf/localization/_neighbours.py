@@ -144,12 +144,12 @@ class Neighbours(eqx.Module):
         return jax.tree.map(lambda leaf: leaf[:size], outputs)
 
     def map_places(
-        self, kernel: Callable, own: PyTree, rows: PyTree, half_width: Float[Array, ""], pays: Pays | None = None
+        self, kernel: Callable, own: PyTree, rows: PyTree, half_width: Float[Array, ""], pays: Pays | None, scratch: int
     ) -> PyTree:
         """`kernel(own, nearby, reach)` on blocks of patches, which are single places unless sharing `pays`.
 
         There `own` is (patches, places, depth, ...) and `nearby` (patches, shared, ...). The kernel's results are like
-        `own`, or have a depth of 1 where a place's coordinates share them.
+        `own`, or have a depth of 1 where a place's coordinates share them. It needs `scratch` values a coordinate.
         """
         (count, length), patches, places = self.indices.shape, self.patches, self.places
         if patches is not None and not (pays and pays(PATCH, patches.shared.shape[1], length)):
@@ -172,7 +172,7 @@ class Neighbours(eqx.Module):
             if patches is not None:
                 shared, slots = patches.shared, in_patches(patches.slots[:, :length])
             lists = (mine if table is None else in_patches(mine), shared, in_patches(distances), slots)
-            per_patch = max(members, 4 * size) * shared.shape[1] + size * self.depth * _row_size(own)
+            per_patch = max(members, 4 * size) * shared.shape[1] + size * self.depth * max(_row_size(own), scratch)
             return map_blocks(block, lists, _VALUES_PER_BLOCK, per_patch)
 
         def by_coordinate(found: Array) -> Array:

@@ -8,27 +8,37 @@ from jaxtyping import Array, Float
 
 from ... import weights
 from ..._base.kernels import linalg
-from ..._base.kernels.compute import divide, matmul, standardise, where_needed
+from ..._base.kernels.compute import divide, matmul, standardise, stored, where_needed
 from ...bridge._static import reweighting_move
 from ...kalman._anomalies import basis
 from . import _constants as c
 
 
+def _sums(values: Float[Array, "*batch members"]) -> Float[Array, "*batch 1"]:
+    """A product is several times as fast as XLA's reduction of short rows."""
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))[..., None]
+
+
+def _unit(anomalies: Float[Array, "*batch members"]) -> Float[Array, "*batch members"]:
+    return divide(anomalies, jnp.sqrt(_sums(anomalies**2) / anomalies.shape[-1]))
+
+
 def _tempered(log_weights: Float[Array, "batch members"], size: Array) -> tuple[Array, Array, Array]:
     """The power that keeps `size`, the weights, and the factor that makes their variance unbiased."""
-    members = log_weights.shape[1]
-    power = weights.tempering_power(log_weights, size)
-    shares = jax.nn.softmax(power[:, None] * log_weights)
-    factor = (1 - 1 / members) / (1 - (shares**2).sum(1, keepdims=True))
-    return power, shares, factor
+    members, shifted = log_weights.shape[1], stored(log_weights - log_weights.max(1, keepdims=True))
+    power = weights.tempering_power(shifted, size)
+    raw = jnp.exp(power[:, None] * shifted)
+    shares = raw / _sums(raw)
+    return power, shares, (1 - 1 / members) / (1 - _sums(shares**2))
 
 
 def _features(
-    own: Float[Array, "state 1 members"], predicted: Float[Array, "state obs members"], taper: Array
+    own: Float[Array, "state 1 members"], predicted: Float[Array, "places obs members"], taper: Array
 ) -> Array:
     """Members are near mostly if their predicted observations are. Neighbours share those, so they move alike."""
     shares = (1 - c.STATE_SHARE) * divide(taper, taper.sum(1, keepdims=True))
-    return jnp.concatenate([math.sqrt(c.STATE_SHARE) * own, jnp.sqrt(shares)[..., None] * predicted], 1)
+    seen = stored(jnp.sqrt(shares))[..., None] * predicted
+    return jnp.concatenate([math.sqrt(c.STATE_SHARE) * own, seen.repeat(len(own) // len(seen), 0)], 1)
 
 
 def _halvings(members: int) -> int:
@@ -42,32 +52,34 @@ def sinkhorn_iterations(kept_fraction: Float[Array, ""]) -> Array:
 
 
 def bridge_each(
-    anomalies: Float[Array, "state members"],
-    terms: Float[Array, "state obs members"],
-    predicted: Float[Array, "state obs members"],
-    taper: Float[Array, "state obs"],
-    size: Float[Array, "state"],
+    anomalies: Float[Array, "places depth members"],
+    terms: Float[Array, "places obs members"],
+    predicted: Float[Array, "places obs members"],
+    taper: Float[Array, "places obs"],
+    size: Float[Array, "places"],
     epsilon: Array,
     iterations: Array,
-) -> tuple[Float[Array, "state members"], Float[Array, "state"], Float[Array, "state"]]:
-    """A bridge for each coordinate, then its weighted mean and variance. Returns increments, powers and sizes."""
+) -> tuple[Float[Array, "places depth members"], Float[Array, "places"], Float[Array, "places"]]:
+    """A bridge for each coordinate, then its weighted mean and variance. Returns increments, powers and sizes.
+
+    The coordinates at a place share the weights, but each has its own part in the cost.
+    """
+    (_, depth, members), nearest = anomalies.shape, slice(c.NEAREST_OBSERVATIONS)
     power, shares, factor = _tempered(matmul(taper[:, None], terms)[:, 0], size)
-    unit = standardise(anomalies, 1)[:, None]
+    unit = _unit(anomalies)
 
     def transported() -> Array:
-        features = _features(unit, predicted[:, : c.NEAREST_OBSERVATIONS], taper[:, : c.NEAREST_OBSERVATIONS])
-        return reweighting_move(features, shares, unit, epsilon, iterations, _halvings(unit.shape[2]))
+        own = unit.reshape(-1, 1, members)
+        features = _features(own, predicted[:, nearest], taper[:, nearest])
+        moved = reweighting_move(features, shares.repeat(depth, 0), own, epsilon, iterations, _halvings(members))
+        return moved.reshape(unit.shape)
 
-    moved = where_needed(iterations > 0, transported, unit)[:, 0]
-    mean = (shares * anomalies).sum(1, keepdims=True)
+    moved = where_needed(iterations > 0, transported, unit)
+    mean = _sums(shares[:, None] * anomalies)
     # The factor's second power covers the error of the weighted mean, which differs from place to place.
-    spread = jnp.sqrt(factor**2 * (shares * (anomalies - mean) ** 2).sum(1, keepdims=True))
-    restored = mean + spread * standardise(moved - moved.mean(1, keepdims=True), 1)
-    return (
-        jnp.where((taper != 0).any(1, keepdims=True), restored - anomalies, 0),
-        power,
-        1 / (shares**2).sum(1),
-    )
+    spread = factor[..., None] * jnp.sqrt(_sums(shares[:, None] * (anomalies - mean) ** 2))
+    restored = mean + spread * _unit(moved - _sums(moved) / members)
+    return jnp.where(_sums(taper)[..., None] != 0, restored - anomalies, 0), power, 1 / _sums(shares**2)[:, 0]
 
 
 def bridge_all(

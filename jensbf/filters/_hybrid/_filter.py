@@ -18,6 +18,7 @@ from ..._problem.problem import Problem
 from ...kalman._anomalies import rotate
 from ...kalman._local import transform_patches
 from ...localization import Localization
+from ...localization._localization import map_places
 from ...localization._patches import Reach
 from .._base import AbstractFilter, Analysis, Forecast
 from .._curvature import bend, is_exact_cycle, within_domain
@@ -179,14 +180,18 @@ class HybridBridge(AbstractFilter):
         terms = survey.offered[None] * evidence.log_terms(forecast.predicted)
         iterations = sinkhorn_iterations(kept.mean() / len(terms))
 
-        def local(own: tuple, nearby: tuple, taper: Array) -> tuple[Array, Array, Array]:
-            return bridge_each(own[0], nearby[0], nearby[1], taper * nearby[2], own[1], self.epsilon, iterations)
+        def local(own: tuple, nearby: tuple, reach: Reach) -> tuple[Array, Array, Array]:
+            (anomalies, kept), (terms, predicted, informative) = own, nearby
+            taper, size = reach.taper[:, 0] * informative, kept[:, 0, 0]
+            found = bridge_each(anomalies[:, 0], terms, predicted, taper, size, self.epsilon, iterations)
+            return found[0][:, None], found[1][:, None, None], found[2][:, None, None]
 
         if self.localization is None:
             increments, power, ess = bridge_all(anomalies, terms, kept, self.epsilon, iterations)
         else:
             per_obs = (terms.T, standardise(survey.s, 0).T, survey.informative)
-            increments, power, ess = self.localization.map(local, (anomalies.T, kept), per_obs, trim=True)
+            own, plan = (anomalies.T, kept), len(terms) ** 2
+            increments, power, ess = map_places(self.localization, local, own, per_obs, scratch=plan)
             increments = increments.T
         members, predicted = within_domain(forecast.members + increments, evidence)
         return _Bridged(members, *kalman.whitened(predicted, evidence), bend(members, predicted, evidence), power, ess)
