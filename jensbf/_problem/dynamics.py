@@ -106,7 +106,7 @@ class Transition(eqx.Module):
             sample = jax.vmap(
                 lambda x, own: call_for_state("sample", self.dynamics.sample, self.layout, x, own, inputs=self.inputs)
             )
-            keys = jax.random.split(key, len(self.previous))
+            keys = split(key, len(self.previous))
             return _if_moving(self.moving, lambda: sample(self.layout.unflatten(self.previous), keys), self.previous)
 
         (noisy,) = any_of_each(noise.root != 0)

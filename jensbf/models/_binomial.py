@@ -8,14 +8,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._base.data import checks
 from .._base.kernels.compute import any_in_batch, flat_elementwise, where_needed
-from .._base.kernels.draws import large_count, uniform
+from .._base.kernels.draws import large_count, next_uniform, streams
 
 # A count with this mean exceeds the number of terms less than once in 10⁸ draws.
 _MEAN_PER_PART, _TERMS = 20.0, 50
 _LARGEST_MEAN = 400.0
 
 
-@flat_elementwise
 def _invert(u: Array, n: Array, p: Array) -> Array:
     """Written out term by term, so that it compiles to one loop."""
     odds = p / (1 - p)
@@ -27,6 +26,19 @@ def _invert(u: Array, n: Array, p: Array) -> Array:
         mass *= odds * ((n - k) * (1 / (k + 1)))
         total += mass
     return jnp.minimum(count, n)
+
+
+@flat_elementwise
+def _in_parts(n: Array, p: Array, *stream: Array) -> Array:
+    """A sum of draws with small means. The whole loop is flat, or XLA would give `_invert` the caller's shape."""
+
+    def add_part(carry: tuple) -> tuple:
+        index, remaining, count = carry
+        part = jnp.minimum(remaining, jnp.floor(_MEAN_PER_PART / p))
+        return index + 1, remaining - part, count + _invert(next_uniform(stream, index).astype(n.dtype), part, p)
+
+    start = (jnp.uint32(0), n, jnp.zeros_like(n))
+    return jax.lax.while_loop(lambda carry: any_in_batch(carry[1] > 0), add_part, start)[2]
 
 
 def binomial(key: PRNGKeyArray, n: Any, p: Any) -> Array:
@@ -41,14 +53,6 @@ def binomial(key: PRNGKeyArray, n: Any, p: Any) -> Array:
     valid = (n >= 0) & (n < jnp.inf) & (chance >= 0) & (chance <= 1)
     rarer = jnp.where(valid, jnp.minimum(chance, 1 - chance), 0)
     large = valid & (n * rarer > _LARGEST_MEAN)
-
-    def add_part(carry: tuple) -> tuple:
-        index, remaining, count = carry
-        part = jnp.minimum(remaining, jnp.floor(_MEAN_PER_PART / rarer))
-        u = uniform(key, index, n.shape).astype(dtype)
-        return index + 1, remaining - part, count + _invert(u, part, rarer)
-
-    start = (jnp.uint32(0), jnp.where(valid & ~large, n, 0), jnp.zeros_like(n))
-    count = jax.lax.while_loop(lambda carry: any_in_batch(carry[1] > 0), add_part, start)[2]
+    count = _in_parts(jnp.where(valid & ~large, n, 0), rarer, *streams(key, n.shape))
     count = where_needed(large, lambda: large_count(key, n * rarer, rarer), count)
     return jnp.where(valid, jnp.where(chance > 0.5, n - count, count), jnp.nan)

@@ -28,7 +28,7 @@ _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6)
 
 @functools.partial(jax.jit, inline=True)
 def threefry(
-    words: UInt32[Array, "2"], left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]
+    words: UInt32[Array, "2"] | tuple[Array, ...], left: UInt32[Array, "*shape"], right: UInt32[Array, "*shape"]
 ) -> tuple[UInt32[Array, "*shape"], UInt32[Array, "*shape"]]:
     """Threefry-2x32 with 20 rounds, of the counters (left, right)."""
     # In `lax`, which traces several times faster than the operators.
@@ -49,10 +49,19 @@ def _uniform(bits: UInt32[Array, "*shape"]) -> Float[Array, "*shape"]:
     return ((bits >> 9).astype(jnp.int32).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
-def uniform(key: PRNGKeyArray, row: UInt32[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+def streams(key: PRNGKeyArray, shape: tuple[int, ...]) -> tuple[UInt32[Array, "..."], ...]:
+    """What `next_uniform` needs of each element: the key's two words, and its position."""
+    words, positions = jax.random.key_data(key)[-2:], jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return jnp.broadcast_to(words[0], shape), jnp.broadcast_to(words[1], shape), positions
+
+
+def next_uniform(stream: tuple[UInt32[Array, "*shape"], ...], row: UInt32[Array, ""]) -> Float[Array, "*shape"]:
     """Uniform draws in float32. Each `row` gives new ones."""
-    columns = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
-    return _uniform(threefry(jax.random.key_data(key)[-2:], jnp.broadcast_to(row, shape), columns)[0])
+    return _uniform(threefry(stream[:2], jnp.broadcast_to(row, stream[2].shape), stream[2])[0])
+
+
+def uniform(key: PRNGKeyArray, row: UInt32[Array, ""], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    return next_uniform(streams(key, shape), row)
 
 
 def _box_muller(words: UInt32[Array, "2"], rows: Array, columns: Array, dtype: Any) -> Float[Array, "..."]:
