@@ -42,4 +42,4 @@ class Predictors(eqx.Module):
         """As `Neighbours.map_places`, with the half-width that the filter `found`, if it finds one."""
         width = found if self.half_width is None else self.half_width
         assert width is not None
-        return self.lists.map_places(kernel, own, rows, width.ravel()[0])
+        return self.lists.map_places(kernel, own, rows, width.ravel()[0], pays=None, scratch=0)
