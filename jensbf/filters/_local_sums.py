@@ -53,7 +53,7 @@ def _given_earlier(
 
     def local(own: Array, nearby: tuple, reach: Reach) -> tuple[Array, Array]:
         (st, precision, values), (patches, _, length) = nearby, reach.taper.shape
-        slots = jnp.arange(length)[None, None] if reach.slots is None else reach.slots.astype(jnp.int32)
+        slots = jnp.arange(length)[None, None] if reach.slots is None else reach.slots.astype(int)
         # With the readings on the last axis. Each list ends with the reading itself.
         flat = (slots + reach.length * jnp.arange(patches)[:, None, None]).reshape(-1, length).T
         slots = jnp.broadcast_to(slots, reach.taper.shape).reshape(-1, length).T

@@ -4,15 +4,15 @@ Throughout, S holds the whitened anomalies of the predicted observations over �
 rows, and δ is the whitened innovation. The posterior anomalies are (I + S Sᵀ)^(−1/2) times the prior ones.
 """
 
-import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.kernels import linalg
-from .._base.kernels.compute import centre, matmul, where_needed
+from .._base.kernels.compute import centre, matmul, take, where_needed
 from .._problem.evidence import Evidence
 
 # Squaring S loses this many units in the last place. Beyond it, the SVD of S itself takes over.
@@ -78,15 +78,18 @@ def last_given_others(
 
     It is Gaussian elimination of I + SᵀS with the batch on the last axis, which fills the lanes however small S is.
     """
-    size, start = len(innovation), 0
-    rows: list[Array] = []
-    for k in range(size):
-        # Row k from its diagonal on. Each earlier row is read, and none is written again.
-        raised = entries[start, None] * (1 + 2 * size * float(jnp.finfo(entries.dtype).eps)) + 1
-        own = jnp.concatenate([raised, entries[start + 1 : (start := start + size - k)], innovation[k, None]])
-        taken = (row[k - j :] * (row[k - j, None] / jnp.maximum(row[:1], 1)) for j, row in enumerate(rows))
-        rows.append(jax.lax.optimization_barrier(functools.reduce(jnp.subtract, taken, own)))
-    return rows[-1][1], jnp.maximum(rows[-1][0], 1)
+    size, (first, second) = len(innovation), np.triu_indices(len(innovation))
+    # The square matrix, with the innovations as a last column.
+    table = np.empty((size, size + 1), np.int32)
+    table[first, second] = table[second, first] = np.arange(len(first))
+    table[:, -1] = len(first) + np.arange(size)
+    diagonal = np.eye(size, size + 1, dtype=entries.dtype)[..., None]
+    raised = 1 + 2 * size * float(jnp.finfo(entries.dtype).eps) * diagonal
+    rest = take(jnp.concatenate([entries, innovation]), table) * raised + diagonal
+    for _ in range(size - 1):
+        factors = rest[0, 1:-1] / jnp.maximum(rest[0, :1], 1)
+        rest = jax.lax.optimization_barrier(rest[1:, 1:] - factors[:, None] * rest[:1, 1:])
+    return rest[0, 1], jnp.maximum(rest[0, 0], 1)
 
 
 def regress(

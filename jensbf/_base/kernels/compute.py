@@ -139,7 +139,7 @@ def where_needed(needed: Bool[Array, "..."], compute: Callable[[], PyTree], othe
     return lax.cond(any_in_batch(needed), merged, lambda: otherwise)
 
 
-def take(tree: PyTree, indices: Integer[Array, "..."]) -> PyTree:
+def take(tree: PyTree, indices: Integer[Array | np.ndarray, "..."]) -> PyTree:
     """Rows of each leaf. The indices must be in range, and are not checked."""
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False), tree
