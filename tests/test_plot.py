@@ -23,6 +23,7 @@ def test_tracks_draw_the_mean_and_two_deviations(ax, key):
     np.testing.assert_allclose(
         ax.collections[0].get_paths()[0].vertices[:, 1].max(), (result.mean + 2 * result.std).max()
     )
+    assert ax.set_ylabel("flow (m$^3$)").get_parse_math()
     with pytest.raises(ValueError, match="`coordinate`: got 3"):
         jb.plot.tracks(result, coordinate=3, ax=ax)
 

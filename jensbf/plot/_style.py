@@ -43,7 +43,8 @@ def axes_for(ax: Axes | None) -> Axes:
 def as_written(*texts: Any) -> None:
     """Dollar signs are no mathematics, unless there is a backslash, or a sub- or superscript, between two of them."""
     for text in texts:
-        text.set_parse_math(bool(_MATHEMATICS.fullmatch(text.get_text())))
+        # The setting outlasts the text, so a plain label leaves it on for the one that the user may put there.
+        text.set_parse_math("$" not in text.get_text() or bool(_MATHEMATICS.fullmatch(text.get_text())))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
