@@ -1,16 +1,17 @@
-"""The demo: filter the Nile's flow and a Lorenz-96 twin experiment, print a table, and save a figure."""
+"""The demo: filter the Nile's flow and a Lorenz-63 twin experiment, print the scores, and save a figure."""
 
 import argparse
 from pathlib import Path
 
 import jax
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import jensbf as jb
 
 _LEVEL_VARIANCE, _NOISE_VARIANCE, _START_MEAN, _START_STD = 1469.1, 15099.0, 1000.0, 200.0
-_ITERATIVE_SMOOTHER = 0.52
+_WINDOW = 100
 
 
 def _kalman(flow: np.ndarray) -> tuple[float, float, float]:
@@ -22,6 +23,38 @@ def _kalman(flow: np.ndarray) -> tuple[float, float, float]:
         log_likelihood -= 0.5 * ((y - mean) ** 2 / total + np.log(2 * np.pi * total))
         mean, variance = mean + variance / total * (y - mean), variance * _NOISE_VARIANCE / total
     return mean, variance**0.5, log_likelihood
+
+
+def _nile(ax: Axes) -> None:
+    years, flow = jb.datasets.nile()
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: x, std=_LEVEL_VARIANCE**0.5),
+        jb.GaussianObservation(lambda x: x, std=_NOISE_VARIANCE**0.5),
+    )
+    ensemble = np.random.default_rng(0).normal(_START_MEAN, _START_STD, 2000)
+    result = jb.assimilate(jb.ParticleFilter(), model, flow, ensemble, key=jax.random.key(0))
+    means, spreads, log_likelihoods = map(np.asarray, (result.mean, result.std, result.log_likelihood))
+    print(f"The Nile's flow, 1871-1970\n{'filter':24}{'1970 level':>12}{'spread':>9}{'log-likelihood':>16}")
+    rows = {"2000 particles": (means[-1], spreads[-1], log_likelihoods.sum()), "Kalman filter (exact)": _kalman(flow)}
+    for name, (mean, spread, log_likelihood) in rows.items():
+        print(f"{name:24}{mean:12.1f}{spread:9.1f}{log_likelihood:16.2f}", flush=True)
+    jb.plot.tracks(result, observations=flow, time=years, label="filtered level", ax=ax)
+    ax.set(title="The Nile at Aswan", xlabel="year", ylabel="flow ($10^8$ m$^3$)")
+
+
+def _lorenz(ax: Axes) -> None:
+    benchmark, key = jb.benchmarks.get("l63"), jax.random.key(0)
+    twin = benchmark.experiment
+    print(f"\nLorenz-63, one trial of {twin.cycles} cycles\n{'filter':24}{'RMSE':>12}{'spread':>9}", flush=True)
+    truth, ys, ensemble = twin.draw(key)
+    for name in ("EnKF", "EnSBF"):
+        result = jb.assimilate(benchmark.filters[name].filter, twin.model, ys, ensemble, key=key)
+        errors, spreads = np.sqrt(np.square([np.subtract(result.mean, truth), result.std]).mean(2))
+        label, scored = f"{name}, {len(ensemble)} members", slice(twin.burn_in, None)
+        print(f"{label:24}{errors[scored].mean():12.2f}{spreads[scored].mean():9.2f}", flush=True)
+        ax.plot(np.arange(_WINDOW, len(ys) + 1), np.convolve(errors, np.ones(_WINDOW) / _WINDOW, "valid"), label=label)
+    ax.set(title="Lorenz-63", xlabel="cycle", ylabel=f"RMSE of the last {_WINDOW} cycles", ylim=(0, None))
+    ax.legend()
 
 
 def _main() -> None:
@@ -37,30 +70,8 @@ def _main() -> None:
     if not path.parent.is_dir() or path.suffix[1:] not in figure.canvas.get_supported_filetypes():
         parser.error(f"--figure: got {path}, expected a .png, .pdf or .svg file in a folder that exists")
     left, right = figure.subplots(1, 2)
-    key = jax.random.key(0)
-
-    years, flow = jb.datasets.nile()
-    model = jb.Model(
-        jb.GaussianDynamics(lambda x: x, std=_LEVEL_VARIANCE**0.5),
-        jb.GaussianObservation(lambda x: x, std=_NOISE_VARIANCE**0.5),
-    )
-    result = jb.assimilate(jb.EnSBF(), model, flow, _START_MEAN + _START_STD * jax.random.normal(key, (2000,)), key=key)
-    print(f"The Nile's flow, 1871-1970\n{'filter':24}{'1970 level':>12}{'spread':>9}{'log-likelihood':>16}")
-    rows = {
-        "EnSBF, 2000 members": (result.mean[-1], result.std[-1], result.log_likelihood.sum()),
-        "Kalman filter (exact)": _kalman(flow),
-    }
-    for name, (mean, spread, log_likelihood) in rows.items():
-        print(f"{name:24}{mean:12.1f}{spread:9.1f}{log_likelihood:16.2f}")
-    jb.plot.tracks(result, observations=flow, time=years, label="EnSBF", ax=left)
-    left.set(title="The Nile at Aswan", xlabel="year", ylabel="flow ($10^8$ m$^3$)")
-
-    print("\nLorenz-96, every second variable observed every 0.4 time units", flush=True)
-    scores = jb.benchmarks.get("l96_sparse").run(["LETKF", "HybridBridge", "LookBack"], cycles=400, trials=4, key=key)
-    print(scores)
-    print(f"DAPPER publishes {_ITERATIVE_SMOOTHER} for its iterative smoother with 40 members.")
-    right.axhline(_ITERATIVE_SMOOTHER, color="black", linestyle="--", linewidth=1, label="DAPPER's iEnKS, as published")
-    jb.plot.rmse(scores, ax=right).set(title="Lorenz-96, sparsely observed, 40 members", ylim=(0.3, 1.5))
+    _nile(left)
+    _lorenz(right)
     figure.savefig(path, dpi=110)
     print(f"\nSaved {path}")
 

@@ -1,4 +1,4 @@
-"""Localized analyses of fields: against the last release, with many levels, and of ten million numbers."""
+"""Localized analyses of fields with many levels, and of ten million numbers."""
 
 import subprocess
 import sys
@@ -31,7 +31,7 @@ def many_levels() -> None:
 
 
 def large_states() -> None:
-    for side, levels in ((183, 30), (578, 30), (1000, 1), (3163, 1)):
+    for side, levels in ((183, 30), (578, 30), (316, 1), (1000, 1)):
         subprocess.run([sys.executable, __file__, str(side), str(levels)], check=True)
 
 

@@ -1,4 +1,4 @@
-"""This tree against the first release, which is taken from git and imported under another name."""
+"""This tree against the last release, which is taken from git and imported under another name."""
 
 import dataclasses
 import importlib
@@ -7,6 +7,7 @@ import sys
 import tempfile
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,12 @@ from timing import race
 
 import jensbf
 
-ROOT, RELEASE = Path(__file__).parents[2], "9a685e8"
+ROOT, RELEASE = Path(__file__).parents[2], "423df5b"
 # A set-up, its cycles if the whole would take seconds, and its filters.
 RUNS = [
     ("l63", "all", ["EnKF", "ParticleFilter", "EnSBF", "HybridBridge"]),
     ("l96_standard", "all", ["EnKF", "ETKF", "LETKF", "HybridBridge"]),
-    ("l96_sparse", 300, ["LETKF", "HybridBridge"]),
+    ("l96_sparse", 300, ["LETKF", "HybridBridge", "LookBack"]),
     ("l96_laplace", 300, ["HybridBridge"]),
     ("ks_standard", 200, ["LETKF"]),
     ("l96_arctan_ensf", 20, ["EnSF"]),
@@ -29,50 +30,67 @@ RUNS = [
     ("example4_d20", "all", ["EnSBF"]),
     ("example5_l96", 4, ["LocalEnSBF", "LETKF", "HybridBridge"]),
 ]
-CASES = [
-    "LETKF analysis",
-    "LETKF analysis, sharp",
-    "eager analyze",
-    *(f"{name}:{cycles}:{label}" for name, cycles, labels in RUNS for label in labels),
-]
+ANALYSES = {
+    "LETKF": lambda jb, near: jb.LETKF(near),
+    "HybridBridge": lambda jb, near: jb.HybridBridge(near),
+    "HybridBridge at work": lambda jb, near: jb.HybridBridge(near, split=0.3),
+}
+KEY = jax.random.key(0)
 
 
-def prepared(jb, case: str):
-    key = jax.random.key(0)
-    if ":" not in case:
-        size = 40 if case == "eager analyze" else 10**4
-        observation = jb.GaussianObservation(jnp.arctan, std=0.05)
-        centre, spread = (0, 1) if case.endswith("sharp") else (2, 0.3)
-        forecast = centre + spread * jax.random.normal(key, (20, size))
-        y = jnp.arctan(forecast.mean(0) + 0.1)
+def analysis(jb, name: str, members: int, centre: float = 2, spread: float = 0.3):
+    """Of a ring of 10,000 coordinates, with 15 observations in reach of each."""
+    size, observation = 10**4, jb.GaussianObservation(jnp.arctan, std=0.05)
+    filter = ANALYSES[name](jb, jb.Localization(np.arange(size), np.arange(size), 4.0, period=size))
+    forecast = centre + spread * jax.random.normal(KEY, (members, size))
+    y, jitted = jnp.arctan(forecast.mean(0) + 0.1), jax.jit(lambda f, x, y: jb.analyze(f, observation, x, y, key=KEY))
+    return lambda: jitted(filter, forecast, y)
 
-        def analyze(filter, forecast, y):
-            return jb.analyze(filter, observation, forecast, y, key=key)
 
-        if case == "eager analyze":
-            filter = jb.EnKF()
-            return lambda: [analyze(filter, forecast, y) for _ in range(50)]
-        filter = jb.LETKF(jb.Localization(np.arange(size), np.arange(size), 4.0, period=size))
-        jitted = jax.jit(analyze)
-        return lambda: jitted(filter, forecast, y)
-    name, cycles, label = case.split(":")
+def eager_analyses(jb):
+    filter, observation = jb.EnKF(), jb.GaussianObservation(jnp.arctan, std=0.05)
+    forecast = 2 + 0.3 * jax.random.normal(KEY, (20, 40))
+    y = jnp.arctan(forecast.mean(0) + 0.1)
+    return lambda: [jb.analyze(filter, observation, forecast, y, key=KEY) for _ in range(50)]
+
+
+def influenza(jb):
+    sys.path.append(str(ROOT / "scripts"))
+    import inference
+
+    def run():
+        with mock.patch.object(inference, "jb", jb):
+            return inference.fit(inference.influenza_problem(), 0).draws
+
+    return run
+
+
+def whole_run(jb, name: str, cycles: int | str, label: str):
     benchmark = jb.benchmarks.get(name)
     (filter, members, _), twin = benchmark.filters[label], benchmark.experiment
     if cycles != "all":
-        twin = dataclasses.replace(twin, cycles=int(cycles), burn_in=0)
-    _, ys, ensemble = twin.draw(key, members=members)
-    return lambda: jb.assimilate(filter, twin.model, ys, ensemble, key=key, inputs=twin.inputs)
+        twin = dataclasses.replace(twin, cycles=cycles, burn_in=0)
+    _, ys, ensemble = twin.draw(KEY, members=members)
+    return lambda: jb.assimilate(filter, twin.model, ys, ensemble, key=KEY, inputs=twin.inputs)
 
 
-def against_the_release(repeats: int = 21) -> None:
+CASES = [
+    *((analysis, name, members) for name in ANALYSES for members in (20, 100)),
+    (analysis, "LETKF", 20, 0, 1),  # The observations are far sharper than the spread.
+    (eager_analyses,),
+    *((whole_run, name, cycles, label) for name, cycles, labels in RUNS for label in labels),
+    (influenza,),
+]
+
+
+def against_the_release(repeats: int = 11) -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         archive = subprocess.check_output(["git", "archive", "--prefix=released/", f"{RELEASE}:jensbf"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         sys.path.append(folder)
         released = importlib.import_module("released")
-        for case in CASES:
-            now, then = race(prepared(jensbf, case), prepared(released, case), repeats=repeats)
-            print(
-                f"{case}: {now}, {1e3 * then.seconds:.4g} ms then, ratio {now.seconds / then.seconds:.2f}", flush=True
-            )
+        for build, *case in CASES:
+            runs = (build(jb, *case) for jb in (jensbf, released))
+            now, then = race(*runs, repeats=1 if build is influenza else repeats)
+            print(build.__name__, *case, f"{now}, then {then}, ratio {now.seconds / then.seconds:.2f}", flush=True)

@@ -5,6 +5,7 @@ import json
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 FILTERS = {
@@ -74,11 +75,21 @@ def measure(name: str) -> dict[str, float]:
     return times | {"first": timed(cell), "again": timed(cell), "shorter": timed(lambda: cell(90))}
 
 
+def demo() -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        start, command = time.perf_counter(), [sys.executable, "-m", "jensbf", "--figure", f"{folder}/demo.png"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+            lines = [time.perf_counter() - start for _ in process.stdout]
+        assert process.returncode == 0
+    # A title and a header come before the first result.
+    return {"first": lines[2], "end": time.perf_counter() - start}
+
+
 def waiting_time(repeats: int = 3) -> None:
     def in_new_process(name: str) -> dict:
         return json.loads(subprocess.run([sys.executable, __file__, name], check=True, capture_output=True).stdout)
 
-    rounds = [{name: in_new_process(name) for name in ("bare", *FILTERS)} for _ in range(repeats)]
+    rounds = [{name: in_new_process(name) for name in ("bare", *FILTERS)} | {"demo": demo()} for _ in range(repeats)]
 
     def median(name: str, what: str) -> float:
         return statistics.median(each[name][what] for each in rounds)
@@ -89,6 +100,7 @@ def waiting_time(repeats: int = 3) -> None:
         print(
             f"{name}:", ", ".join(f"{what} {median(name, what) / unit:.2f}" for what in ("first", "again", "shorter"))
         )
+    print("python -m jensbf:", ", ".join(f"{what} {median('demo', what) / unit:.1f}" for what in ("first", "end")))
 
 
 if __name__ == "__main__":
