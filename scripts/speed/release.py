@@ -88,6 +88,9 @@ def against_the_release(repeats: int = 11) -> None:
         warnings.simplefilter("ignore", UserWarning)
         archive = subprocess.check_output(["git", "archive", "--prefix=released/", f"{RELEASE}:jensbf"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        # It knows its own classes by their modules' names, and would take them for a user's and trace them again.
+        for path in Path(folder).rglob("*.py"):
+            path.write_text(path.read_text().replace('"jensbf.', '"released.'))
         sys.path.append(folder)
         released = importlib.import_module("released")
         for build, *case in CASES:
