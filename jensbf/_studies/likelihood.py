@@ -26,7 +26,7 @@ from ..filters import AbstractFilter
 
 _CACHE_VALUES, _DEVICE_VALUES = 2**16, 2**24
 # The doubts under which a log-likelihood is biased. Collapsed weights only make it noisy.
-BIASING = ("coarse", "undersampled", "curved", "strayed")
+BIASING = ("lost", "coarse", "undersampled", "curved", "strayed")
 NOISY = 2.0
 
 

@@ -198,6 +198,13 @@ def test_a_noisy_or_a_gaussian_likelihood_is_reported():
         fit(build, 0.0, filter=jb.ETKF())
 
 
+@pytest.mark.slow
+def test_a_fit_whose_filter_has_lost_the_signal_is_not_trusted():
+    with pytest.warns(jb.ReliabilityWarning, match="at the fitted parameters: The filter had lost the signal"):
+        best = fit(ys=4 * np.sin(np.arange(40) / 3), start={"slope": 0.1, "start": 0})
+    assert best.converged and not best.trusted
+
+
 def test_runs_that_share_a_key_draw_their_noise_once():
     def sample(x, key):
         return x + jax.random.normal(key, (7,)).sum()
