@@ -14,6 +14,7 @@ from .._base.data.states import read_state
 from .._base.kernels.draws import normal
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.status import DivergenceError
 from .._base.tracing.cache import compiled, fresh_jit
 from .._base.tracing.traced import cast
 from .._driver.free import bind_free
@@ -105,9 +106,15 @@ class Experiment(eqx.Module):
         start, ensemble_key, background = _start(with_fields(self, inputs=None), first, layout, start_key)
         truth, ys = simulate(self.truth_model or self.model, start, self.cycles, key=truth_key, inputs=self.inputs)
         layout = with_bounds(layout, self.model.bounds)
-        if self.spacing is not None:
-            return truth, ys, _from_climate(with_fields(self, inputs=None), first, layout, members, ensemble_key)
-        return truth, ys, _around(background, self.spread, layout, members, ensemble_key)
+        if self.spacing is None:
+            return truth, ys, _around(background, self.spread, layout, members, ensemble_key)
+        ensemble, finite = _from_climate(with_fields(self, inputs=None), first, layout, members, ensemble_key)
+        if not checks.is_traced(finite) and not finite.all():
+            raise DivergenceError(
+                f"The free run that gives the members turned non-finite by member {finite.argmin()}, with "
+                f"`spacing={self.spacing}`. The model must stay bounded that long; or use `spread=` alone."
+            )
+        return truth, ys, ensemble
 
     def _layout(self, inputs: tuple, key: PRNGKeyArray) -> Layout:
         """A leaf of `x0` stays an integer if it has no spread and the dynamics keep it one."""
@@ -160,7 +167,10 @@ def _free_run(experiment: Experiment, x: Array, inputs: tuple, layout: Layout, c
 
 
 @fresh_jit
-def _from_climate(experiment: Experiment, inputs: tuple, layout: Layout, members: int, key: PRNGKeyArray) -> PyTree:
+def _from_climate(
+    experiment: Experiment, inputs: tuple, layout: Layout, members: int, key: PRNGKeyArray
+) -> tuple[PyTree, Array]:
+    """The members, and whether each is finite."""
     experiment, inputs = cast((experiment, inputs), layout.dtype)
     first_key, spin_key, run_key = jax.random.split(key, 3)
     perturbed = layout.flatten(_around(layout.flatten(experiment.x0), experiment.spread, layout, 1, first_key))
@@ -171,4 +181,5 @@ def _from_climate(experiment: Experiment, inputs: tuple, layout: Layout, members
         return x, x[0]
 
     start = _free_run(experiment, perturbed, inputs, layout, experiment.spin_up, spin_key)
-    return layout.unflatten(jax.lax.scan(following, start, jax.random.split(run_key, members))[1])
+    rows = jax.lax.scan(following, start, jax.random.split(run_key, members))[1]
+    return layout.unflatten(rows), jnp.isfinite(rows).all(1)

@@ -38,6 +38,13 @@ def test_members_from_the_climate_know_nothing_of_the_truth(key):
         jb.Experiment(model, np.zeros(2), cycles=1, members=5, spacing=3, centre=0.0)
 
 
+@pytest.mark.slow
+def test_a_climate_that_blows_up_is_named(key):
+    model = jb.Model(jb.GaussianDynamics(lambda x: 100 * x, std=0), jb.GaussianObservation(lambda x: x, std=1))
+    with pytest.raises(jb.DivergenceError, match="non-finite by member 1, with `spacing=12`"):
+        jb.Experiment(model, np.ones(2), cycles=1, members=5, spacing=12).draw(key)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "label"),
