@@ -227,6 +227,13 @@ class Localization(eqx.Module):
             trim: the kernel works on lists of any length. Where the filter finds the half-width, it then gets little
                 more of them than the taper reaches.
         """
+        coordinates, observations = self._located().near.size, self._located().earlier.size
+        for leaf in jax.tree.leaves(own):
+            if len(leaf) != coordinates:
+                raise ValueError(f"`own`: got {len(leaf)} rows, expected {coordinates}, one for each coordinate.")
+        for leaf in jax.tree.leaves(per_obs):
+            if len(leaf) < observations:
+                raise ValueError(f"`per_obs`: got {len(leaf)} rows, expected {observations}, one for each observation.")
         return self._on_lists(lambda near, width: near.map(kernel, own, per_obs, width), trim)
 
     def _on_lists(self, work: Callable[[Neighbours, Array], PyTree], trim: bool) -> PyTree:

@@ -23,6 +23,7 @@ from ._places import Places, compact_order
 
 # The taper is below 1e-11 in this last share of the reach, where rounding may count a sensor either way.
 _EDGE = 1e-3
+_ROUNDINGS = 8
 # Long lists that a self-setting width may not need are first tried at these lengths, if they have this many entries.
 _SHORTER, _WORTH_TRYING = (32, 96), 2**17
 
@@ -71,7 +72,9 @@ class MovingSensors(eqx.Module):
         geometry, points = self.geometry, np.asarray(self.points, float)
         geometry.check("obs_coords", positions.reshape(-1, positions.shape[-1]))
         cycles = (each[geometry.valid(each)] for each in positions.astype(float))
-        needed = max((geometry.most_neighbours(points, each, self.reach) for each in cycles if len(each)), default=1)
+        # The device rounds the positions, and so may find a sensor in reach that is just beyond it.
+        reach = self.reach + _ROUNDINGS * float(jnp.finfo(positions.dtype).eps) * np.abs(points).max()
+        needed = max((geometry.most_neighbours(points, each, reach) for each in cycles if len(each)), default=1)
         length = min(-(-needed // 2) * 2, positions.shape[1])
         return with_fields(self, length=max(length, self.length if grow else 1))
 

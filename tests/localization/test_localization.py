@@ -88,6 +88,13 @@ def test_blocks_of_a_long_grid_join_up(key, rng):
     np.testing.assert_allclose(long, np.tile(short[:, :10], 401), atol=1e-4)
 
 
+def test_map_refuses_arrays_of_another_length():
+    with pytest.raises(ValueError, match="`own`: got 7 rows, expected 8"):
+        ring(8, stride=2).map(lambda own, *_: own, np.ones(7), np.ones(4))
+    with pytest.raises(ValueError, match="`per_obs`: got 3 rows, expected 4"):
+        ring(8, stride=2).map(lambda own, *_: own, np.ones(8), np.ones(3))
+
+
 def test_named_columns_may_come_in_any_order_and_codes_are_refused():
     towns = pd.DataFrame({"lon": [8.0, 13.0], "lat": [50.0, 52.0]})
     near = jb.Localization(towns, towns[["lat", "lon"]], 500, sphere_radius=6371)

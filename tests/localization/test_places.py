@@ -132,3 +132,14 @@ def test_moving_sensors_over_levels_run_in_64_bits(half_width, key, rng):
         )  # fmt: skip
     assert moving.mean.dtype == np.float64
     assert_same((moving.mean, moving.std), (fixed.mean, fixed.std), atol=1e-6)
+
+
+@pytest.mark.slow
+def test_sensors_that_rounding_brings_into_reach_do_not_overflow_the_lists(key, rng):
+    # Float32 has steps of a half here, so the first cell moves toward the last three sensors.
+    cells, where = 6e6 + np.array([0.2, 50]), 6e6 + np.array([[0.0, -1, -1, -1]])
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x, u: x, std=0), jb.GaussianObservation(lambda x, u: x[:1].repeat(4), std=1)
+    )
+    filter = jb.LETKF(jb.Localization(cells, lambda u: u, 0.55))
+    assert jb.assimilate(filter, model, np.zeros((1, 4)), rng.normal(size=(9, 2)), key=key, inputs=where).status.ok
