@@ -196,3 +196,7 @@ def assert_near(estimate, mean, std, *, within=0.08, spread_within=0.04):
 def some_slow(cases, *quick, mark=pytest.mark.slow):
     """The cases of a wide matrix, of which only a few run by default."""
     return [pytest.param(case, marks=[] if case in quick else [mark]) for case in cases]
+
+
+def some_long(cases, *quick):
+    return some_slow(cases, *quick, mark=pytest.mark.long)

@@ -4,7 +4,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
-from oracles import some_slow
+from oracles import some_long, some_slow
 
 import jensbf as jb
 
@@ -17,9 +17,11 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize(
-    "page", some_slow([page for page in PAGES if blocks(page)], PAGES[0]), ids=lambda page: page.name
-)
+COSTLY = [ROOT / "docs" / f"{name}.md" for name in ("fitting", "sweeps", "verification", "smoothing")]
+OTHERS = [page for page in PAGES if blocks(page) and page not in COSTLY]
+
+
+@pytest.mark.parametrize("page", some_slow(OTHERS, PAGES[0]) + some_long(COSTLY), ids=lambda page: page.name)
 def test_code_blocks_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": __name__}

@@ -54,6 +54,7 @@ def test_clouds_paths_and_maps_show_their_data(ax, rng):
     np.testing.assert_allclose(jb.plot.space_time(values[..., 0]).images[0].get_array(), values[..., 0])
 
 
+@pytest.mark.slow
 def test_past_analysis_and_forecast_with_bands_names_and_dates(ax, key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, std=0.1), jb.GaussianObservation(lambda x: x["log"], std=1))
     ys = pd.Series([0.0, 1.0, 0.5], pd.date_range("2024-01-31", periods=3, freq="ME", name="month"), name="count")

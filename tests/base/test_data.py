@@ -116,6 +116,7 @@ def test_inputs_are_matched_by_label():
         run(FRAME, model, inputs=push.shift(1, "D"))
 
 
+@pytest.mark.slow
 def test_noise_levels_are_matched_by_label():
     std = pd.Series({"south": 2.0, "north": 0.1})
     expected = run(model=model_of(std=[0.1, 2.0]))
@@ -133,6 +134,7 @@ def test_noise_levels_are_matched_by_label():
     assert_same(*one)
 
 
+@pytest.mark.slow
 def test_a_dataframe_serves_by_name_and_as_an_array():
     frame = pd.DataFrame({"which": [1, 0, 1, 1], "push": PUSH})
     expected = run(model=driven(lambda x, u: x.at[u["which"]].add(u["push"])), inputs=dict(frame))

@@ -29,6 +29,7 @@ def test_the_draws_are_normal_and_independent(dtype, key):
     assert abs(np.mean(draws[1:] * draws[:-1])) < 0.01 and abs(np.mean(draws[:, 1:] * draws[:, :-1])) < 0.01
 
 
+@pytest.mark.slow
 def test_stratified_draws_are_normal_alone_and_even_together(key, rng):
     values = jnp.asarray(rng.normal(size=500), jnp.float32)
     draws = np.asarray(jax.vmap(lambda own: stratified_normal(own, values))(jax.random.split(key, 2000)))

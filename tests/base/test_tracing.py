@@ -43,6 +43,7 @@ ENTRIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", ENTRIES)
 def test_a_changed_attribute_takes_effect(entry):
     decay = Decay(0.5)

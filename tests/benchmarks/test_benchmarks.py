@@ -10,6 +10,7 @@ import jensbf as jb
 pytestmark = pytest.mark.optimised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", some_slow(jb.benchmarks.names(), "example4_d4", mark=pytest.mark.long))
 def test_every_filter_fits_its_set_up(name, key):
     benchmark = jb.benchmarks.get(name)
@@ -26,6 +27,7 @@ def test_every_filter_fits_its_set_up(name, key):
         assert {mean.shape for mean in jax.tree.leaves(jax.eval_shape(run))} == expected
 
 
+@pytest.mark.slow
 def test_members_from_the_climate_know_nothing_of_the_truth(key):
     model = jb.Model(jb.GaussianDynamics(lambda x: 0.8 * x, std=0.6), jb.GaussianObservation(lambda x: x, std=1))
     twin = jb.Experiment(model, np.full(200, 9.0), cycles=1, members=100, spin_up=50, spacing=3)

@@ -17,9 +17,9 @@ pytestmark = pytest.mark.optimised
     [
         (6, (9,), (0, 2), (True,)),
         (6, (9,), (2, 3), (False,)),
-        pytest.param(53, (7,), (1, 0), (True,), marks=pytest.mark.slow),
-        pytest.param(9, (5, 6), (1, 2), (True, False), marks=pytest.mark.slow),
-        pytest.param(4, (3, 4, 3), (1, 1), (False, True, True), marks=pytest.mark.slow),
+        pytest.param(53, (7,), (1, 0), (True,), marks=pytest.mark.long),
+        pytest.param(9, (5, 6), (1, 2), (True, False), marks=pytest.mark.long),
+        pytest.param(4, (3, 4, 3), (1, 1), (False, True, True), marks=pytest.mark.long),
     ],
 )
 def test_the_filter_equals_the_papers_formulas_step_by_step(members, grid, radii, periodic, key, rng):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from oracles import assert_same, every_filter, identity, kalman, lorenz96_problem, nile_model, some_slow
+from oracles import assert_same, every_filter, identity, kalman, lorenz96_problem, nile_model, some_long
 
 import jensbf as jb
 
@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The weights collapsed", "ignore:
 FILTERS = every_filter()
 
 
-@pytest.mark.parametrize("name", some_slow(FILTERS, "EnSBF", "LocalHybrid"))
+@pytest.mark.parametrize("name", some_long(FILTERS, "EnSBF", "LocalHybrid"))
 def test_gaps_resuming_and_outliers(name, key):
     model, ys, ensemble = lorenz96_problem()
     filter = FILTERS[name]
@@ -43,7 +43,7 @@ def test_gaps_resuming_and_outliers(name, key):
     assert all(np.isfinite(values).all() for values in (wild.mean, wild.std, wild.log_likelihood, wild.ess))
 
 
-@pytest.mark.parametrize("name", some_slow(["EnSBF", "LocalEnSBF", "LocalHybrid", "ParticleFilter", "EnKF"], "EnSBF"))
+@pytest.mark.parametrize("name", some_long(["EnSBF", "LocalEnSBF", "LocalHybrid", "ParticleFilter", "EnKF"], "EnSBF"))
 def test_plain_jit_and_vmap_match_a_direct_call(name, key):
     model, ys, ensemble = lorenz96_problem(cycles=4)
     keys = jax.random.split(key, 2)
@@ -55,6 +55,7 @@ def test_plain_jit_and_vmap_match_a_direct_call(name, key):
     np.testing.assert_allclose(batch[1], run(FILTERS[name], model, ys[::-1], keys[1]), atol=2e-3)
 
 
+@pytest.mark.slow
 def test_changed_numbers_do_not_recompile_and_can_be_vmapped(key, compilations):
     def run(value):
         model = jb.Model(
@@ -118,6 +119,7 @@ def test_first_cycle_forecasts_before_it_assimilates(key):
     )
 
 
+@pytest.mark.slow
 def test_ordinary_containers_give_the_same_result(key):
     ensemble = np.arange(900, 1100, 10)[:, None]
     clean = jnp.array([[1120.0], [jnp.nan], [963.0]])
@@ -134,7 +136,8 @@ def test_ordinary_containers_give_the_same_result(key):
             assert_same(jb.assimilate(jb.EnSBF(), nile_model(), ys, members, key=jax.random.PRNGKey(0)).mean, expected)
 
 
-@pytest.mark.parametrize("name", some_slow(["EnSBF", "LocalHybrid", "LocalEnSBF"], "EnSBF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", some_long(["EnSBF", "LocalHybrid", "LocalEnSBF"], "EnSBF"))
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_dtype_follows_the_ensemble(name, dtype, key):
     with jax.enable_x64():
@@ -152,7 +155,7 @@ def test_constraint_holds_in_every_cycle(key, rng):
     np.testing.assert_allclose(result.mean, result.saved["ensemble"].mean(1), atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_parameter_in_the_state_is_estimated(key, rng):
     def step(x):
         return {"x": jb.models.Lorenz96(forcing=x["forcing"])(x["x"]), "forcing": x["forcing"]}

@@ -35,7 +35,7 @@ def start(rng, size=300):
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=pytest.mark.slow if name in ("ETKF", "EnSBF") else pytest.mark.long) for name in FILTERS],
+    [pytest.param(name, marks=pytest.mark.long if name in ("ETKF", "EnSBF") else pytest.mark.long) for name in FILTERS],
 )
 def test_nothing_leaves_the_bounds_and_zeros_survive(name, key, rng):
     truth, ys = jb.simulate(MODEL, {"cover": np.array([0.1, 0.9]), "free": np.array([-1.0, 1.0])}, 15, key=key)
@@ -95,7 +95,7 @@ def test_bad_bounds_and_a_start_outside_them_are_named(key, rng):
         jb.assimilate(jb.ETKF(), MODEL, [[0, 0]], members, key=key)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_constant_that_is_pressed_against_its_bound_is_doubted(key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(identity, std=0.3), bounds=(0, 1))
     noise, members = 0.3 * rng.normal(size=300), rng.random(200)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_same, every_filter, identity, lorenz96_problem, ring, some_slow
+from oracles import assert_same, every_filter, identity, lorenz96_problem, ring, some_long, some_slow
 
 import jensbf as jb
 
@@ -20,7 +20,7 @@ MESH = jax.make_mesh((2, 2), ("a", "b"))
 
 @pytest.mark.parametrize(
     "name",
-    some_slow(
+    some_long(
         ["EnSBF", "Euler", "LocalEnSBF", "LETKF", "LocalHybrid", "EnKF", "IEnSF", "LocalParticleFilter"], "LETKF"
     ),
 )
@@ -35,7 +35,7 @@ def test_one_problem_over_four_devices(name, key):
 
 
 @pytest.mark.parametrize("name", ["members", "scattered", "bounded"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_uneven_and_irregular_problems(name, key, rng):
     forecast = rng.normal(size=(7, 8, 3) if name == "bounded" else (7, 11))
     seen = rng.permutation(11)[:5]
@@ -51,7 +51,7 @@ def test_uneven_and_irregular_problems(name, key, rng):
 
 
 @pytest.mark.parametrize("name", ["LocalEnSBF", "LETKF", "LocalHybrid"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_localized_filters_never_hold_the_whole_ensemble(name, key):
     model, ys, ensemble = lorenz96_problem(size=1000, members=13, cycles=4)
     filter = every_filter(1000)[name]
@@ -61,7 +61,7 @@ def test_localized_filters_never_hold_the_whole_ensemble(name, key):
     assert "f32[13,250]" in program and not re.search(r"f32\[(13,(99|100)\d|(99|100)\d,13)\]", program)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_trials_over_devices_whatever_their_count(key):
     model, _, ensemble = lorenz96_problem()
     twin = jb.Experiment(model, ensemble[0], cycles=6, members=10)
@@ -72,7 +72,7 @@ def test_trials_over_devices_whatever_their_count(key):
     assert_same([row.rmse_series for row in one], [row.rmse_series for row in four], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -111,7 +111,7 @@ def test_no_lapack_call_is_batched_since_that_can_deadlock(name, key):
     assert calls and not any(re.search(r"tensor<\d+x\d+x\d+x", line) for line in calls)
 
 
-@pytest.mark.parametrize("name", some_slow(["EnKF", "LETKF"]))
+@pytest.mark.parametrize("name", some_long(["EnKF", "LETKF"]))
 def test_a_set_mesh_and_a_sharded_ensemble(name, key):
     model, ys, ensemble = lorenz96_problem(size=16, cycles=4)
     explicit = jax.make_mesh((4,), ("x",), axis_types=(jax.sharding.AxisType.Explicit,))

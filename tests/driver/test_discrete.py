@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import identity, some_slow
+from oracles import identity, some_long
 from scipy import stats
 
 import jensbf as jb
@@ -33,7 +33,8 @@ def forward_backward():
     return [each[:, 1] / each.sum(1) for each in (np.array(forward[1:]), np.array(forward[1:]) * backward[-2::-1])]
 
 
-@pytest.mark.parametrize("name", some_slow(FILTERS, "EnSBF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", some_long(FILTERS, "EnSBF"))
 def test_an_integer_leaf_indexes_a_table_and_is_never_blurred(name, key):
     past = jb.smooth(FILTERS[name], MODEL, YS, START, key=key)
     end = past.filtered.state.ensemble

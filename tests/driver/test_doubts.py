@@ -12,6 +12,7 @@ from jensbf._base.doubts import depleted
 WALK = jb.Model(jb.GaussianDynamics(identity, std=0.1), jb.GaussianObservation(identity, std=1))
 
 
+@pytest.mark.slow
 def test_collapsed_weights_warn_or_under_jit_show_in_the_status(key, rng):
     def run(ensemble):
         return jb.assimilate(jb.ParticleFilter(), WALK, [np.nan, 0.0, 0.1], ensemble, key=key, throw=False).status

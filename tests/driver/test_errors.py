@@ -94,6 +94,7 @@ def test_divergence_names_cycle_and_stage_and_keeps_the_past(stage):
     np.testing.assert_allclose(failed.state.ensemble.mean(0), good.mean[1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_divergence_under_transformations():
     inputs = jnp.stack([POISON, jnp.zeros(5)])
     batch = jax.vmap(lambda u: poisoned("forecast", u, throw=False))(inputs)
@@ -102,6 +103,7 @@ def test_divergence_under_transformations():
         jax.jit(jax.vmap(lambda u: poisoned("forecast", u).mean))(inputs).block_until_ready()
 
 
+@pytest.mark.slow
 def test_a_traced_setting_out_of_range_fails_the_run():
     stages = jax.vmap(lambda value: run(jb.ETKF(inflation=value), throw=False).status)(jnp.array([1.0, -1.0])).stage
     assert stages.tolist() == ["ok", "analysis"]

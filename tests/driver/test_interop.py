@@ -19,7 +19,7 @@ def model_of(step, h=identity):
 
 
 @pytest.mark.parametrize("batched", [False, True])
-@pytest.mark.slow
+@pytest.mark.long
 def test_numpy_functions_match_their_jax_twins(batched, key, rng):
     ys, ensemble, inputs = rng.normal(size=(4, 1)), rng.normal(size=(6, 2)), rng.normal(size=(4, 2))
     step = jb.external(lambda x, u: np.sin(x) + u, batched=batched)

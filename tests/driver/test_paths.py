@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from linear_problems import Linear
-from oracles import assert_same, identity, some_slow
+from oracles import assert_same, identity, some_long, some_slow
 
 import jensbf as jb
 
@@ -40,6 +40,7 @@ JOINT = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["ETKF", "ParticleFilter", *some_slow(["EnSBF"]), *some_slow(["retracing", "regression"], mark=pytest.mark.long)],
@@ -103,7 +104,7 @@ def test_weighted_angles_are_cut_opposite_the_weight(key):
     np.testing.assert_allclose([found.mean[0], found.std[0]], [180, np.hypot(members[300:].std(), 1)], rtol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_paths_that_repeat_or_are_jagged_are_not_trusted(key, rng):
     hidden = jb.Model(jb.Dynamics(lambda x, key: x + 0.5 * jax.random.normal(key)), WALK.observation)
     with pytest.warns(jb.ReliabilityWarning, match="`paths` repeat"):
@@ -114,7 +115,7 @@ def test_paths_that_repeat_or_are_jagged_are_not_trusted(key, rng):
     assert past.status.jagged == 0 and any("more varied steps" in str(each.message) for each in caught)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_trees_integers_bounds_land_inputs_and_constrain(key, rng):
     def sample(x, key, u):
         keys = jax.random.split(key)
@@ -167,7 +168,7 @@ def test_labels_and_export(key, rng, tmp_path):
     assert_same(stored.observed_std.values, past.observations.std)
 
 
-@pytest.mark.parametrize("lag", some_slow([0, 2]))
+@pytest.mark.parametrize("lag", some_long([0, 2]))
 def test_a_lag_gives_each_cycles_readings_its_own_inputs(lag, key, rng):
     model = jb.Model(
         jb.GaussianDynamics(lambda x, u: x, std=0.5), jb.GaussianObservation(lambda x, u: x + u, std=lambda u: 1 + u)
@@ -178,7 +179,7 @@ def test_a_lag_gives_each_cycles_readings_its_own_inputs(lag, key, rng):
     np.testing.assert_allclose(past.observations.std, np.hypot(past.std, 1 + inputs), rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_readings_never_stop_a_smoother(key, rng):
     ensemble, calls = rng.normal(size=200), []
 

@@ -8,7 +8,7 @@ import sys
 import jax
 import jax.numpy as jnp
 import pytest
-from oracles import identity, ring, some_slow
+from oracles import identity, ring, some_long
 
 import jensbf as jb
 from jensbf.benchmarks import _device_check
@@ -26,7 +26,8 @@ def longest_counted_loop(program):
     return max(map(int, re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", program)), default=0)
 
 
-@pytest.mark.parametrize("name", some_slow(LARGE, "LETKF"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", some_long(LARGE, "LETKF"))
 def test_accelerators_get_few_sequential_blocks(name, key):
     filter, shape = LARGE[name][0](), LARGE[name][1]
     observation = jb.GaussianObservation(identity, std=1)
@@ -64,7 +65,7 @@ print(events.count("cache_hits"), events.count("cache_misses"), np.asarray(resul
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_second_process_compiles_nothing_with_the_persistent_cache(tmp_path):
     first, second = (
         subprocess.check_output([sys.executable, "-c", CACHED, tmp_path, cycles], text=True, env=os.environ).split()

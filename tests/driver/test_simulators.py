@@ -116,7 +116,7 @@ def test_replaced_members_are_listed_with_the_first_error():
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt(), OSError("the disk is full")])
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_checkpoint_holds_every_finished_cycle(error, tmp_path):
     whole, options = run(STOPS), {"checkpoint": tmp_path, "progress": False}
     FLAKY.reset([(4, 2)], error)
@@ -131,7 +131,7 @@ def test_a_checkpoint_holds_every_finished_cycle(error, tmp_path):
 
 
 @pytest.mark.parametrize("filter", [jb.ETKF(), jb.ParticleFilter()], ids=["ETKF", "ParticleFilter"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_failures_leave_the_kalman_filters_answer(filter, rng):
     matrix, ys = np.array([[0.9, 0.3], [0, 0.95]]), rng.normal(size=10)
 
@@ -263,7 +263,7 @@ def test_a_process_pool_that_loses_a_worker_says_so_and_a_new_one_goes_on(tmp_pa
     assert_same(resumed.mean, run(model_of(simulators.decay), inputs=TABLE).mean)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_run(tmp_path):
     distributed = pytest.importorskip("distributed")
     step = functools.partial(simulators.dying, tmp_path / "died")
@@ -315,7 +315,7 @@ print("moved to", move(np.ones((100, 10_000), np.float32)))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="the cores cannot be chosen")
 def test_one_core_does_not_hang_on_a_large_ensemble():
     def output(**variables):

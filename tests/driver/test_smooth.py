@@ -13,7 +13,7 @@ from oracles import (
     linear_problem,
     lorenz96_problem,
     rts,
-    some_slow,
+    some_long,
 )
 
 import jensbf as jb
@@ -32,7 +32,7 @@ FILTERS = {
 
 
 @pytest.mark.optimised
-@pytest.mark.parametrize("name", some_slow(FILTERS, "ParticleFilter", "ETKF"))
+@pytest.mark.parametrize("name", some_long(FILTERS, "ParticleFilter", "ETKF"))
 def test_every_smoother_converges_to_rauch_tung_striebel(name, key, rng):
     model, ys, exact = linear_problem()
     # With 2000 members, resampling noise alone passes the limit on about one key in eight.
@@ -45,7 +45,7 @@ def test_every_smoother_converges_to_rauch_tung_striebel(name, key, rng):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["ParticleFilter", "EnKF"])
 def test_a_fixed_lag_uses_exactly_that_many_later_cycles(name, key, rng):
     model, ys, exact = linear_problem()
@@ -155,6 +155,7 @@ def test_over_devices_and_under_vmap(name, key):
     assert_same([run(ensemble, mesh=jax.devices()), jax.vmap(run)(ensemble[None])[0]], [expected] * 2, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_pytrees_inputs_bounds_labels_and_failure(key, rng):
     model = jb.Model(
         jb.GaussianDynamics(lambda x, u: {"a": x["a"] + u, "b": x["b"]}, std={"a": 0.3, "b": 0}),
@@ -213,7 +214,7 @@ def test_an_observation_at_time_zero(filter, key, rng):
     np.testing.assert_allclose([result.mean, result.std**2], [[0.5, 2.5], [0.5, 4.5]], rtol=0.1)
 
 
-@pytest.mark.parametrize("name", some_slow(["ParticleFilter", "EnSBF", "EnKF"], "ParticleFilter"))
+@pytest.mark.parametrize("name", some_long(["ParticleFilter", "EnSBF", "EnKF"], "ParticleFilter"))
 def test_a_later_constraint_is_no_news_of_the_past(name, key, rng):
     model = jb.Model(jb.GaussianDynamics(lambda x, u: x - u, std=0.5), jb.GaussianObservation(lambda x, u: x, std=1))
     options = {"key": key, "inputs": np.array([0.0, 4.0]), "constrain": lambda x, u: jnp.maximum(x, 0)}

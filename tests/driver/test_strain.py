@@ -36,7 +36,7 @@ def test_too_few_members_for_the_likelihood_warn(filter, readings, key, rng):
     assert enough.status.trusted and few.log_likelihood.sum() < enough.log_likelihood.sum() - 10
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tune_and_infer_warn_of_a_biased_likelihood(readings, key, rng):
     members, options = rng.normal(size=(15, 24)), {"key": key, "progress": False}
     with pytest.warns(jb.ReliabilityWarning, match="too few members"):
@@ -54,6 +54,7 @@ def test_tune_and_infer_warn_of_a_biased_likelihood(readings, key, rng):
     assert any("too few members" in str(each.message) for each in seen)
 
 
+@pytest.mark.slow
 def test_a_simulators_noise_drains_a_constant_until_the_run_warns(key, rng):
     def sample(x, key):
         return x.at[0].add(x[1] + 0.2 * jax.random.normal(key))
@@ -95,6 +96,7 @@ def test_a_slight_bend_that_leaves_outliers_is_doubted(key):
     assert skew(result.state.ensemble) > 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 def test_a_fields_update_strays_where_its_spread_is_not_the_kalman_filters(key, rng):
     model = jb.Model(jb.GaussianDynamics(lambda x: 0 * x, std=1.0), jb.GaussianObservation(identity, std=1.0))

@@ -31,7 +31,7 @@ def quietly(filter, model, ys, start, key):
     return jax.jit(lambda start: jb.assimilate(filter, model, ys, start, key=key, throw=False))(start)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", FILTERS)
 def test_too_little_model_noise_is_lost_and_too_much_is_wide(name, key):
     def status(std):
@@ -42,7 +42,7 @@ def test_too_little_model_noise_is_lost_and_too_much_is_wide(name, key):
     assert not found.trusted[0] and not found.trusted[2]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_outliers_heavy_tails_and_rare_events_raise_no_doubt(key):
     def status(model, ys=None):
         ys = jb.simulate(model, 0.0, 5000, key=key)[1] if ys is None else ys
@@ -75,6 +75,7 @@ def test_doubts_go_on_as_in_one_longer_run(key, tmp_path):
     assert jb.predict(walk(1.0), afresh, 3, key=key).status.trusted
 
 
+@pytest.mark.slow
 def test_a_forecast_from_depleted_members_names_them(key):
     model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(lambda x: x["rate"], std=0.01))
     now = quietly(jb.ParticleFilter(), model, [0.5, 0.5], {"rate": np.linspace(-10, 10, 100)}, key)
@@ -83,6 +84,7 @@ def test_a_forecast_from_depleted_members_names_them(key):
     assert "collapsed, first at cycle 0" in str(seen[0].message) and "x['rate']" in str(seen[1].message)
 
 
+@pytest.mark.slow
 def test_a_state_built_by_hand_is_a_carry_and_a_batch(key):
     def cycle(state, y):
         result = jb.assimilate(jb.ETKF(), walk(1.0), y[None], state, key=key)
@@ -123,6 +125,7 @@ def test_a_lost_run_does_not_blame_its_dtype():
     assert ["float32" in message for message in status(20).warnings] == [False, True]
 
 
+@pytest.mark.slow
 def test_a_band_beyond_the_members_warns(key, rng):
     members, model = rng.normal(size=(20, 2000)), walk(0)
     low, high = jb.predict(model, members, 1, key=key, quantiles=(0.05, 0.95)).quantiles[0]

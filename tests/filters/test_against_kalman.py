@@ -15,7 +15,7 @@ def test_the_oracle_reproduces_the_published_nile_figures():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-4, 0), (1e4, 0), (1, 1e5)])
 def test_default_ensbf_on_the_nile_in_any_units(scale, shift, key, rng):
     mean, std, log_likelihood = nile_kalman()

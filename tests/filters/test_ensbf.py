@@ -37,6 +37,7 @@ def test_extra_samples_are_summarised_and_a_fair_part_goes_on(key, rng):
     assert abs(result.state.ensemble.mean() - result.mean[1]) < 0.12
 
 
+@pytest.mark.slow
 def test_a_coordinate_without_spread_stays_put_and_a_noiseless_model_does_not_collapse(key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, std=0), jb.GaussianObservation(lambda x: x[0], std=1))
     ensemble = np.stack([rng.normal(size=500), np.full(500, 0.1)], 1)
@@ -76,7 +77,7 @@ def opaque(x):
 
 
 @pytest.mark.parametrize("filter", [jb.EnSBF(proposal="optimal"), jb.LocalEnSBF(), jb.HybridBridge(), jb.EnSF()])
-@pytest.mark.slow
+@pytest.mark.long
 def test_only_ensf_needs_derivatives(filter, key):
     _, _, ensemble = lorenz96_problem(size=5, members=100)
     model = jb.Model(jb.GaussianDynamics(opaque, std=0.3), jb.GaussianObservation(opaque, std=0.3))

@@ -61,6 +61,7 @@ def test_twenty_members_give_the_kalman_filter_smoother_and_forecast(name, key, 
         np.testing.assert_allclose(found, wanted, atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", [0.0, 0.01])
 def test_noise_makes_the_smoothing_step_exact_with_one_spare_member(curve, key, rng):
     transition, members = 0.9 * np.linalg.qr(rng.normal(size=(12, 12)))[0], rng.normal(size=(13, 12))

@@ -28,7 +28,7 @@ def test_example3_keeps_its_modes(name, axis, gap, key):
         (jb.StudentTObservation(identity, scale=0.4, df=2), stats.t(2, scale=0.4)),
     ],
 )
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_true_noise_density_is_used(observation, noise, split, key):
     x = np.linspace(-12, 12, 8001)
     for spread, y in ((0.4, 0.3), (0.4, 5.0), (2.0, 1.0)):

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
-from oracles import assert_same, identity, some_slow
+from oracles import assert_same, identity, some_long
 
 import jensbf as jb
 
@@ -17,7 +17,7 @@ FOLLOWERS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", FOLLOWERS)
 def test_a_jump_is_followed_reported_and_charged_to_the_likelihood(name, key, rng):
     ensemble = 0.1 * rng.normal(size=500)
@@ -50,7 +50,7 @@ def test_a_surprise_that_some_member_explains_is_no_jump(key, rng):
     assert result.diagnostics["widening"][0] == 1 and result.std[0] < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The weights collapsed")
 def test_other_noise_the_published_form_and_an_explicit_no_do_not_follow(key, rng):
     heavy = dataclasses.replace(STILL, observation=jb.StudentTObservation(identity, scale=0.3, df=3))
@@ -67,7 +67,7 @@ def test_members_that_h_cannot_take_stay_where_they_were(key, rng):
     assert abs(np.log(np.median(posterior)) + 1) < 0.1
 
 
-@pytest.mark.parametrize("name", some_slow(FOLLOWERS, "EnKF"))
+@pytest.mark.parametrize("name", some_long(FOLLOWERS, "EnKF"))
 def test_a_jump_keeps_a_total_that_has_an_unrelated_term(name, key, rng):
     first, weak = rng.normal(size=(2, 400))
     weak -= (np.cov(first, weak)[0, 1] / first.var(ddof=1) - 0.05) * first

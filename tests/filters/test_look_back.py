@@ -43,6 +43,7 @@ def test_a_linear_problem_costs_one_run_a_cycle_and_smooths_exactly(name, key, r
     assert_near(past, *rts(ys, *exact))
 
 
+@pytest.mark.slow
 def test_inputs_pytrees_bounds_a_simulator_and_a_checkpoint(key, rng, tmp_path):
     calls = []
 

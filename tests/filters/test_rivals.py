@@ -70,6 +70,7 @@ def test_the_transport_is_the_optimal_one_with_ties_too(rng):
         np.testing.assert_allclose(np.sort(moved), np.sort(9 * plan @ row), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_local_particle_filter_gives_each_coordinate_its_posterior(key, rng):
     forecast, y = rng.normal(size=(1000, 8)), np.linspace(-1, 1, 8)
     y[3] = np.nan

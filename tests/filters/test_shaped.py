@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from linear_problems import SAVED, is_right
-from oracles import assert_same, identity, some_slow
+from oracles import assert_same, identity, some_long, some_slow
 from scipy import stats
 
 import jensbf as jb
@@ -45,7 +45,7 @@ def test_one_stage_keeps_the_weighted_mean_and_covariance_however_thin(seed, key
     assert len(np.unique(posterior[:, 0])) > 990
 
 
-@pytest.mark.parametrize("name", some_slow(["exact", "euler", "proposal", "samples"], "exact"))
+@pytest.mark.parametrize("name", some_long(["exact", "euler", "proposal", "samples"], "exact"))
 def test_a_sharp_likelihood_is_taken_in_stages_whose_evidence_is_right(name, key, rng):
     options = {"euler": {"sampler": "euler", "steps": 10}, "samples": {"samples": 2500}}.get(name, {})
     model = jb.Model(jb.GaussianDynamics(identity, std=1e-3), jb.GaussianObservation(jnp.sum, std=0.01))
@@ -78,6 +78,7 @@ def test_the_law_of_a_curved_posterior_does_not_depend_on_the_basis(key, rng):
     assert abs(plain[2] / 0.02 - 1) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("opaque", some_slow([True, False], True))
 def test_a_total_is_kept_to_rounding(opaque, key, rng):
     flow = jnp.array([[0.9, 0.05, 0], [0.1, 0.85, 0.1], [0, 0.1, 0.9]])
@@ -103,7 +104,8 @@ def test_a_linear_gaussian_cycle_is_the_kalman_update_of_the_members(simulator, 
     assert abs(result.log_likelihood[0] - stats.norm.logpdf(5, row @ mean, variance**0.5)) < 1e-3
 
 
-@pytest.mark.parametrize("fault", some_slow(["step", "h", "flat", "two modes"], "flat"))
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", some_long(["step", "h", "flat", "two modes"], "flat"))
 def test_any_departure_rules_the_closed_form_out(fault, key, rng):
     def bent(x):
         return x + 0.02 * x**2
@@ -121,7 +123,7 @@ def three_modes(rng, size):
     return rng.normal(rng.choice([-3, 0, 3], size, p=[1 / 6, 2 / 3, 1 / 6]), 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("draw", "idle", "y", "std"),
     [
@@ -142,14 +144,14 @@ def test_a_shape_that_the_joint_cumulants_miss_is_kept(draw, idle, y, std, key, 
     assert abs(result.log_likelihood[0] - np.log(shares.mean())) < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_unobserved_coordinate_keeps_its_heavy_tails(key, rng):
     ensemble = np.column_stack([rng.normal(size=2000), rng.standard_cauchy(2000)])
     result = jb.assimilate(jb.EnSBF(), still(sensor([1, 0], 0.5)), [0.5, 0.4, 0.6], ensemble, key=key)
     assert abs((abs(result.state.ensemble[:, 1]) < 1).mean() - 0.5) < 0.1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("size", "dimension"), [(4, 1), (128, 100)])
 def test_stages_with_too_few_members_stay_finite_and_warn(size, dimension, key, rng):
     observation = jb.Likelihood(lambda y, x: norm.logpdf(y, x, 0.02).sum())
@@ -159,7 +161,7 @@ def test_stages_with_too_few_members_stay_finite_and_warn(size, dimension, key, 
     assert result.std.max() < 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_noisy_dynamics_get_next_to_no_blur_and_stay_positive(key, rng):
     dynamics = jb.Dynamics(lambda x, key: jnp.sqrt(x) * jnp.exp(0.5 * jax.random.normal(key, (3,))))
     model = jb.Model(dynamics, jb.GaussianObservation(lambda x: jnp.log(x.sum()), std=0.4))
@@ -168,6 +170,7 @@ def test_noisy_dynamics_get_next_to_no_blur_and_stay_positive(key, rng):
     assert (result.saved["ensemble"] > 0).all() and np.median(result.diagnostics["blur"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", some_slow([int, float], float))
 def test_a_flag_is_copied_and_keeps_its_tie_to_what_is_blurred(kind, key, rng):
     flag = rng.integers(0, 2, 1000)
@@ -191,7 +194,7 @@ def test_no_diffusion_is_systematic_resampling(sampler, key, rng):
     assert counts.sum() == 200 and abs(counts - 200 * shares / shares.sum()).max() < 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_runs_with_other_numbers_of_stages_batch(key, rng):
     ensemble = rng.normal(size=(200, 2))
 
@@ -264,6 +267,7 @@ def test_sampling_from_data_on_a_plane_stays_on_it(key, rng):
     np.testing.assert_allclose(paths[-1].mean(0), data.mean(0), atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_automatic_drift_follows_a_change_of_basis(rng):
     data, x, basis = rng.normal(size=(50, 2)), rng.normal(size=(4, 2)), np.array([[3.0, 2.9], [0.1, 0.12]])
     plain, tilted = (jb.bridge.drift(0.9, x @ each, data @ each, diffusion="auto") for each in (np.eye(2), basis))
@@ -280,7 +284,7 @@ def test_jitter_by_leaf_keeps_a_tie_and_the_size_it_has_without_one(key, rng):
     assert abs(np.std(np.asarray(posterior["c"])[repeated] - c[parents]) / (4 * 2000 ** (-1 / 7)) - 1) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("case", ["sum", "total", "neither"])
 def test_the_local_particle_filter_warns_where_it_tears(case, key, rng):
     ensemble = 5 * rng.normal(size=(200, 3)) @ (CENTRING if case == "total" else np.eye(3))

@@ -70,6 +70,7 @@ def test_random_fields_have_their_spread_and_correlation(key):
     assert abs(moved["bias"].std() - 0.5) < 0.03
 
 
+@pytest.mark.slow
 def test_from_a_table_of_reports_to_maps_and_netcdf(key, rng, tmp_path):
     field, days = globe(), pd.date_range("2024-01-01", periods=5)
     grid = jb.Grid(field)
@@ -199,7 +200,7 @@ def test_members_forcing_and_stations_take_the_grids_order(key, rng):
     assert found.to_xarray()["mean"].dims == ("time", "lat", "lon")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The filter had lost")
 def test_a_checkpoint_goes_on_when_more_ships_report(key, tmp_path):
     grid = jb.Grid(globe()[8:11, :4])

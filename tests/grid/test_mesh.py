@@ -332,7 +332,7 @@ def ship_run(field, table, key, call=jb.assimilate, **options):
     return call(jb.LETKF(grid.localization(where, 2000)), model, ys, members, key=key, inputs=inputs, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["rows", "list"])
 def test_from_reports_to_maps_and_netcdf(kind, key, rng, tmp_path):
     field = {"rows": sheared(12), "list": scattered(14)}[kind]
@@ -373,7 +373,7 @@ def test_stations_follow_the_kalman_filter(key, rng):
     np.testing.assert_allclose(grid.to_xarray(result)["mean"].sel(cell=field.cell), next(exact), atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_moving_points_with_devices_and_checkpoints(key, rng, tmp_path):
     field, table = sheared(8), ships(rng)
     whole = ship_run(field, table, key)
@@ -383,7 +383,7 @@ def test_moving_points_with_devices_and_checkpoints(key, rng, tmp_path):
     assert_same(resumed.mean, whole.mean, atol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_checkpoint_knows_its_mesh(key, rng, tmp_path):
     field, members = sheared(6), rng.normal(size=(60, 6, 6))
 
@@ -397,6 +397,7 @@ def test_a_checkpoint_knows_its_mesh(key, rng, tmp_path):
         run(field.assign_coords(lat=field.lat + 1))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 def test_a_polar_grid_is_drawn_from_above(key):
     y, x = np.mgrid[-20:21:2, -20:21:2]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import assert_same, every_filter, identity, kalman, lorenz96_problem, ring, rts, some_slow
+from oracles import assert_same, every_filter, identity, kalman, lorenz96_problem, ring, rts, some_long, some_slow
 
 import jensbf as jb
 
@@ -47,7 +47,7 @@ def test_moving_sensors_equal_a_fixed_network_with_gaps(kind):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_they_move_in_streams_under_jit_over_devices_in_sweeps_and_in_look_back(key, tmp_path):
     filter = jb.LETKF(moving())
     expected, items = sail(filter).mean, ({"where": row} for row in WHERE)
@@ -65,6 +65,7 @@ def test_they_move_in_streams_under_jit_over_devices_in_sweeps_and_in_look_back(
     assert jb.sweep(filter, twin, trials=2, key=key, progress=False)[0].rmse < 0.8
 
 
+@pytest.mark.slow
 def test_an_overflow_and_a_reading_without_a_place_are_reported():
     with pytest.raises(jb.DivergenceError, match="Raise the Localization's `max_neighbours"):
         sail(jb.LETKF(moving(max_neighbours=4)))
@@ -94,8 +95,9 @@ def test_each_axis_has_its_own_half_width(rng):
         jb.Localization(state, obs, 3000, sphere_radius=6371)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The weights collapsed")
-@pytest.mark.parametrize("name", some_slow(every_filter(), "LocalHybrid", "ParticleFilter"))
+@pytest.mark.parametrize("name", some_long(every_filter(), "LocalHybrid", "ParticleFilter"))
 def test_land_passes_through(name, key):
     _, ys, ensemble = lorenz96_problem()
     ensemble, ys[:, 2] = np.where(np.arange(8) == 2, np.nan, ensemble), np.nan
@@ -147,6 +149,7 @@ def test_the_likelihood_of_a_field_is_near_the_kalman_filters_and_peaks_where_it
     assert np.argmax(found) == np.argmax(exact) == 1 and np.abs(np.subtract(found, exact)).max() < 0.06 * ys.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", some_slow([jb.LETKF, jb.HybridBridge], jb.LETKF))
 def test_global_leaves_in_a_linear_field_are_the_kalman_filters(kind, key, rng):
     transition, cov, ys = advection(40, 25, rng)

@@ -89,7 +89,7 @@ def test_it_follows_the_correlation_length_and_rivals_the_best_fixed_width(key):
     assert 2 < widths[1] / widths[0] < 5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @FEW_MEMBERS
 def test_the_readings_overrule_members_that_are_too_smooth(key):
     model, ys, fitting, _ = smooth_problem(line(300), 2.0, 20, 1)
@@ -102,7 +102,7 @@ def test_the_readings_overrule_members_that_are_too_smooth(key):
     assert wrong < 2 * right < vouched
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_units_and_land_do_not_move_it(key):
     model, ys, ensemble, _ = smooth_problem(line(90), 3.0, 12, 1)
     ensemble, seen = ensemble.astype(np.float32), jb.GaussianObservation(lambda x: x["seen"], std=0.7)
@@ -119,12 +119,12 @@ def test_units_and_land_do_not_move_it(key):
     np.testing.assert_allclose(posterior(1, 1, land=5000), plain, atol=2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("cap", "width", "words"),
     [
         ({"max_neighbours": 5}, 1.0, "a list of 5 observations"),
-        pytest.param({"max_half_width": 1.5}, 1.5, "`max_half_width`", marks=pytest.mark.slow),
+        pytest.param({"max_half_width": 1.5}, 1.5, "`max_half_width`", marks=pytest.mark.long),
     ],
 )
 def test_a_width_at_the_cap_says_so(cap, width, words, key):
@@ -139,7 +139,7 @@ def test_a_width_at_the_cap_says_so(cap, width, words, key):
     np.testing.assert_allclose(own, jb.analyze(given, model.observation, ensemble, ys[0], key=key), atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("looks_back", [False, True])
 def test_it_goes_on_from_a_state_and_a_checkpoint(looks_back, key, tmp_path):
     model, ys, ensemble = lorenz96_problem(size=20, members=8)
@@ -154,7 +154,7 @@ def test_it_goes_on_from_a_state_and_a_checkpoint(looks_back, key, tmp_path):
     assert len(set(whole.diagnostics["half_width"].tolist())) == 5  # It stands through the empty cycle.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @FEW_MEMBERS
 def test_moving_sensors_that_stand_still_on_a_sphere_act_like_fixed_ones(key, rng):
     places = rng.uniform([-60, 150], [90, 230], (90, 2))
@@ -176,7 +176,7 @@ def test_moving_sensors_that_stand_still_on_a_sphere_act_like_fixed_ones(key, rn
     assert np.sqrt(((fixed.filtered.mean - exact) ** 2).mean()) < 0.6 * fixed.filtered.std.mean()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_devices_batches_and_trimmed_lists_give_the_same_run(key, monkeypatch):
     model, ys, ensemble = lorenz96_problem(size=70, members=8)
 
@@ -209,7 +209,7 @@ def test_trimmed_lists_hold_all_that_the_taper_reaches(rng, monkeypatch):
         assert lengths[0] == length
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @FEW_MEMBERS
 def test_levels_keep_their_proportion_to_the_cells(key, rng):
     cells = np.stack(np.meshgrid([0, 1], np.arange(10), [0, 20, 40], indexing="ij"), -1).reshape(-1, 3)
@@ -222,7 +222,7 @@ def test_levels_keep_their_proportion_to_the_cells(key, rng):
         assert result.to_xarray()["half_width"].shape == (3, 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_global_leaf_bounds_and_counts_work_with_it(key, rng):
     def step(x):
         return x | {"field": 0.5 * x["field"] + x["source"]}
@@ -237,7 +237,7 @@ def test_a_global_leaf_bounds_and_counts_work_with_it(key, rng):
     assert result.diagnostics["half_width"][-1] < 2.5  # The cells are independent.
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_simulators_failed_members_are_replaced(key):
     model, ys, ensemble, _ = smooth_problem(line(20), 1.0, 16, 3)
     ensemble[3, 0] = 50

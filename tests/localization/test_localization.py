@@ -46,6 +46,7 @@ def test_great_circles_equal_the_haversine_formula(rng):
     assert_lists_match(jb.Localization(state, obs, 2500, sphere_radius=6371), 2 * 6371 * np.arcsin(haversine**0.5))
 
 
+@pytest.mark.slow
 def test_half_width_can_be_vmapped_up_to_its_maximum(key, rng):
     forecast, observation = rng.normal(size=(6, 16)), jb.GaussianObservation(identity, std=1)
 
@@ -75,7 +76,7 @@ def test_a_width_that_the_lists_do_not_hold_is_named(key):
         jax.jit(sums)(3.0).block_until_ready()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_blocks_of_a_long_grid_join_up(key, rng):
     forecast, y = rng.exponential(size=(20, 10)), rng.exponential(size=10)
 

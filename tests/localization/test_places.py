@@ -54,7 +54,7 @@ SHARING = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::jensbf.ReliabilityWarning")
 @pytest.mark.parametrize("name", SHARING)
 def test_levels_that_share_a_place_get_what_they_would_get_a_hair_apart(name, key, rng):
@@ -114,7 +114,7 @@ def test_a_run_with_moving_sensors_exports(half_width, key, rng):
     assert_same(exported.call(where), run(where), atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("half_width", [2.0, None])
 def test_moving_sensors_over_levels_run_in_64_bits(half_width, key, rng):
     model = jb.Model(

@@ -113,6 +113,7 @@ def cases(*usual):
     return [pytest.param(*pair, marks=() if pair in usual else pytest.mark.long) for pair in pairs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "name"), cases(("censored", "LETKF")))
 def test_one_update_has_the_exact_moments_and_likelihood(law, name, key):
     (observation, reading, ys), filter = LAWS[law], FILTERS[name]
@@ -140,7 +141,7 @@ def test_every_filter_takes_a_law_and_bounds_in_every_call(name, key):
     assert [each.shape for each in shapes] == [(4, 2, 2, 3)] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gaussian_law_of_ones_own_gives_the_kalman_filter(key, rng):
     own = jb.PointwiseObservation(identity, lambda y, x: jax.scipy.stats.norm.logpdf(y, x, jnp.array([0.01, 1, 30])))
     dynamics, ys = jb.GaussianDynamics(lambda x: 0.9 * jnp.roll(x, 1), std=0.5), rng.normal(size=(12, 3))

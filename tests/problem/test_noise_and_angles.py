@@ -22,6 +22,7 @@ def test_semidefinite_noise_is_reproduced_in_any_units(key):
         jb.forecast(dynamics, np.zeros((8000, 3)), key=key, inputs=RANK_ONE - np.diag([0.1, 0, 0]))
 
 
+@pytest.mark.slow
 def test_the_optimal_proposal_with_singular_noise_is_the_kalman_filter(key, rng):
     model, ys, exact = linear_problem(model_cov=RANK_ONE)
     mean, std, _ = kalman(ys, *exact)
@@ -33,7 +34,7 @@ def test_the_optimal_proposal_with_singular_noise_is_the_kalman_filter(key, rng)
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name in every_filter() if name != "EnSBF-I"])
 def test_angles_across_the_cut_equal_the_same_problem_without_one(name, key, rng):
     forecast, y = rng.normal(0, 1, (40, 8)), rng.normal(0, 1, 8)

@@ -158,6 +158,7 @@ def test_memory_does_not_grow_with_the_cycles():
     assert peak(100_000) < peak(5000) + 300_000
 
 
+@pytest.mark.slow
 def test_a_checkpoint_survives_rounding_and_another_random_generator(tmp_path):
     def run(cycles, nudge=0.0, forcing=8.0):
         chaos = jb.models.Lorenz96(steps=300)

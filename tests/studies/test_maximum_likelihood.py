@@ -94,7 +94,7 @@ def test_it_cannot_be_traced():
         jax.jit(lambda key: fit(key=key))(KEY)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failed_runs_are_survived_and_an_edge_is_named():
     def failing_below(edge):
         return lambda p, key: line(p, key, lambda x: x + 0 * jnp.log(p["slope"] - jnp.asarray(edge)))
@@ -179,7 +179,7 @@ def test_it_matches_statsmodels_with_a_variance_at_zero():
     assert estimates[-1] < 1e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize(("family", "filter"), [("trend", "ETKF"), ("level", "ParticleFilter")])
 def test_a_slice_of_the_audit(family, filter):

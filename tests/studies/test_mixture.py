@@ -37,6 +37,7 @@ def kalman_paths(rate, rng, count):
     return (means[:, 0] + forced)[12:], covs[12:, 0, 0], (problem.paths(rng, count)[..., 0] + forced)[:, 12:]
 
 
+@pytest.mark.slow
 def test_the_forecast_is_the_mixture_of_kalman_forecasts(key, rng):
     rates, levels = rng.uniform(0.4, 1.1, 60), np.array([0.05, 0.5, 0.95])
     posterior = pickle.loads(pickle.dumps(posterior_of(rates)))
@@ -56,7 +57,7 @@ def test_the_forecast_is_the_mixture_of_kalman_forecasts(key, rng):
     assert ahead.to_xarray().observed_paths.dims == ("path", "day")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failures_and_doubts_are_not_lost(key):
     def run(rates, warnings=(), ys=YS, **options):
         return posterior_of(rates, warnings).predict(jb.ETKF(), build, ys, 4, key=key, inputs=PUSHES, **options)
@@ -107,7 +108,7 @@ def test_paths_from_a_few_members_are_doubted(key):
     assert not ahead.status.trusted
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_angles_are_mixed_on_the_circle(key):
     def compass(p, key):
         reading = jb.GaussianObservation(lambda x: (x + jnp.full(2, p["rate"])) % 360, std=3.0, period=[360, None])

@@ -14,7 +14,7 @@ def experiment(h=identity):
     return jb.Experiment(model, np.full(8, 8.0), cycles=20, burn_in=5, members=10, spin_up=30)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_scores_equal_direct_runs_whatever_the_batches(key):
     twin, grid = experiment(), {"inflation": [1.0, 1.1], "model.observation.std": [1, 2]}
     scores = jb.sweep({"a": jb.ETKF(), "b": (jb.EnSBF(), 30)}, twin, grid=grid, trials=3, batch_size=5, key=key)
@@ -42,7 +42,7 @@ def test_one_compilation_serves_a_grid_and_a_rewritten_lambda(key, compilations)
     assert not compilations
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_static_and_nested_settings(key):
     scores = jb.sweep(
         jb.LETKF(ring(8)), experiment(), grid={"localization.half_width": [0.4, 2], "members": [6]}, trials=2, key=key
@@ -54,7 +54,7 @@ def test_static_and_nested_settings(key):
         jb.sweep(jb.EnKF(), experiment(), grid={"inflation": [-1]}, key=key)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_diverged_trials_are_counted_and_left_out_of_the_mean(key):
     sane, wild = jb.sweep(jb.EnKF(), experiment(), grid={"inflation": [1.1, 1e6]}, trials=4, key=key)
     assert (sane.diverged, wild.diverged) == (0, 4)

@@ -71,7 +71,7 @@ def test_a_sign_can_change_and_a_covariance_stays_valid(key, rng):
     np.testing.assert_allclose(fit.model.observation.cov, cov, atol=0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_errors(key):
     with pytest.raises(ValueError, match="expected a numeric setting.*model.dynamics.std"):
         jb.tune(jb.EnSBF(), nile_model(), [1.0], [0.0, 1.0], fit="diffusion", key=key)
@@ -101,7 +101,7 @@ def fitted_level(start, truth, error, limit=np.inf, **options):
     return float(fit.values[name]), fit.converged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("start", "truth", "error"), [(1e-9, -3, 0.1), (1e6, 0.5, 0.1), (0.0, 2e-6, 1e-7), (-1.0, 5e4, 100)]
 )

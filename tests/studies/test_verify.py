@@ -181,6 +181,7 @@ def test_readings_that_cannot_be_drawn_are_refused(key):
             jb.verify(jb.ParticleFilter(), jb.Model(MODEL.dynamics, observation), YS, ENSEMBLE, key=key)
 
 
+@pytest.mark.slow
 @few
 def test_a_forecast_that_diverges_is_named(key):
     # The readings hold it near 1. Left alone it passes 30 in its second step, and the third is NaN.
