@@ -19,6 +19,7 @@ from ._fixed import EARLIER, FixedSensors, needs_local_likelihood
 from ._geometry import Geometry
 from ._nearest import RUN, nearest
 from ._neighbours import Neighbours
+from ._patches import Patches
 from ._places import Places, compact_order
 
 # The taper is below 1e-11 in this last share of the reach, where rounding may count a sensor either way.
@@ -98,7 +99,8 @@ class MovingSensors(eqx.Module):
         for shorter, longer in zip(lengths, lengths[1:], strict=False):
             full = jnp.isfinite(distances[:, shorter - 1]).any()
             indices, distances = where_needed(full, functools.partial(search, longer), (indices, distances))
-        near = Neighbours(indices[:, :-1], distances[:, :-1], self.places).with_empty(global_coordinates)
+        patches = Patches.of_all(indices[:, :-1], len(sensors))
+        near = Neighbours(indices[:, :-1], distances[:, :-1], self.places, patches).with_empty(global_coordinates)
         lists = FixedSensors(near.over(self.mesh), self._earlier(sensors, order, 2 * within).over(self.mesh))
         return lists, (distances[:, -1] < (1 - _EDGE) * within).any()
 

@@ -47,6 +47,13 @@ class Patches(eqx.Module):
         with jax.ensure_compile_time_eval():
             return cls(*jax.device_put((np.concatenate(shared)[:, : -(-longest // _LANES) * _LANES], slots)))
 
+    @classmethod
+    def of_all(cls, indices: Int[Array, "places neighbours"], observations: int) -> "Patches | None":
+        """Where the observations are few, each patch can share them all, which takes no sorting."""
+        if observations > _LONGEST * indices.shape[1]:
+            return None
+        return cls(jax.lax.broadcasted_iota(jnp.int32, (-(-len(indices) // PATCH), observations), 1), indices)
+
 
 class Reach(NamedTuple):
     """The places' own lists in some patches: their `taper`, and their `slots` in the shared list of this `length`.
