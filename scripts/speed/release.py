@@ -83,7 +83,7 @@ CASES = [
 ]
 
 
-def against_the_release(repeats: int = 11) -> None:
+def against_the_release(repeats: int = 9) -> None:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         archive = subprocess.check_output(["git", "archive", "--prefix=released/", f"{RELEASE}:jensbf"], cwd=ROOT)
