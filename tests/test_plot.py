@@ -28,7 +28,7 @@ def test_tracks_draw_the_mean_and_two_deviations(ax, key):
         jb.plot.tracks(result, coordinate=3, ax=ax)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_filter_keeps_its_colour_and_divergence_shows(ax, key):
     twin = jb.Experiment(nile_model(), [1000.0], cycles=5, members=8)
     scores = jb.sweep(jb.EnKF(), twin, grid={"inflation": [1, 1e30]}, trials=2, key=key)

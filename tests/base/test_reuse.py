@@ -47,8 +47,8 @@ class Source:
             setattr(self, name, other.get(name, getattr(self, name) * (1 + rng.uniform(1e-3, 0.1))))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.long)])
 def test_after_a_random_edit_the_run_is_the_edited_models_and_its_checkpoint_is_refused(dtype, rng, tmp_path):
     # No member reaches the threshold, so only the program shows that edit.
     source = Source(0.5, 0, False, 1e3, *(rng.uniform(1, 2, shape).astype(dtype) for shape in (3, (), 3)))

@@ -53,7 +53,7 @@ def test_smooth_then_denoise(key):
     np.testing.assert_allclose(shares(jb.bridge.denoise(blurred, DATA, sigma=0.8, key=key)), 1 / 3, atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_known_density_is_sampled_without_its_gradient(key):
     def log_density(x):
         return jnp.logaddexp(jnp.log(3.0) - 2 * (x - 1.5) ** 2, -2 * (x + 1.5) ** 2)

@@ -181,7 +181,7 @@ def test_simulate_draws_the_stated_noise_and_shares_none_with_the_filter(key):
     assert abs(np.corrcoef(members[:, 0, 0], truth[:, 0])[0, 1]) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_importing_changes_no_setting_and_leaves_matplotlib_out():
     code = (
         "import sys, jax, equinox, optax; before = dict(jax.config.values); import jensbf; "

@@ -47,7 +47,7 @@ def test_nothing_leaves_the_bounds_and_zeros_survive(name, key, rng):
     assert past.quantiles["free"].min() < 0 and jb.metrics.rmse(past.mean["cover"], truth["cover"]).mean() < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_update_near_a_bound_is_not_biased_as_a_clip_is(key):
     members, ys = np.maximum(stats.norm(0.2, 1).ppf((np.arange(500) + 0.5) / 500), 0), [-0.5, 0.3, 2.0]
     weights = stats.norm.pdf(np.array(ys)[:, None], members, 0.6)

@@ -33,7 +33,7 @@ def forward_backward():
     return [each[:, 1] / each.sum(1) for each in (np.array(forward[1:]), np.array(forward[1:]) * backward[-2::-1])]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", some_long(FILTERS, "EnSBF"))
 def test_an_integer_leaf_indexes_a_table_and_is_never_blurred(name, key):
     past = jb.smooth(FILTERS[name], MODEL, YS, START, key=key)

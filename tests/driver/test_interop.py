@@ -64,7 +64,7 @@ DAYS = pd.date_range("2020-01-01", periods=3, name="day")
 
 
 @pytest.mark.parametrize("kind", ["pandas", "xarray", "zoned", "periods"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_labels_survive_netcdf(kind, key, rng, tmp_path):
     frame = pd.DataFrame([[1, np.nan], [2, 3], [0, 1]], index=DAYS, columns=["north", "south"])
     ys = {

@@ -155,7 +155,7 @@ def test_under_jit_vmap_and_a_mesh_and_after_a_failure(key, rng):
     assert_same(both(0.9, mesh=jax.devices())[0], [each[0] for each in batch], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_labels_and_export(key, rng, tmp_path):
     problem, days = drifting(rng), pd.date_range("2020-01-01", periods=20, name="day")
     ys = pd.DataFrame(problem.ys, days, ["weir", "bridge"])

@@ -39,7 +39,7 @@ def test_accelerators_get_few_sequential_blocks(name, key):
     assert cpu > 100 and max(others) <= 16
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_device_check_passes_a_sound_device_and_fails_a_faulty_one(monkeypatch):
     check = jb.benchmarks.check_device("EnKF", device=jax.devices()[1])
     assert check.ok and check.rows[0].difference < 1e-4 and "no accelerator" in str(check)

@@ -154,7 +154,7 @@ def test_random_failures_leave_the_kalman_filters_answer(filter, rng):
     assert result.status.trusted and 0.19 < result.diagnostics["replaced"].mean() < 0.21
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_failures_that_cut_off_a_tail_are_doubted_from_then_on(rng):
     # Each cycle takes a few members only, but a constant never recovers.
     def step(x):
@@ -186,7 +186,7 @@ def test_a_cast_to_integers_cannot_hide_a_failure():
     np.testing.assert_array_equal(moved["n"], np.asarray(moved["twin"]) + 10)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_run_of_a_batch_has_its_own_failures_and_a_mesh_changes_nothing():
     seen = []
 
@@ -207,7 +207,7 @@ def test_each_run_of_a_batch_has_its_own_failures_and_a_mesh_changes_nothing():
     assert_same(one(0.75, mesh=jax.devices()).mean, runs.mean[1], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_without_an_executor_no_two_calls_overlap_even_of_two_functions():
     inside, most = [], []
 

@@ -116,7 +116,7 @@ def test_bands_of_past_present_and_future_cover(name, members, key):
     np.testing.assert_allclose(coverage, 0.9, atol=0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_ancestry_warns_once_few_ancestors_are_left(key, rng):
     model = jb.Model(
         jb.Dynamics(lambda x, key: 0.5 * x + jax.random.normal(key)), jb.GaussianObservation(identity, std=0.7)
@@ -206,7 +206,7 @@ def test_a_forecast_respects_the_weights_and_adds_the_noise(key, rng):
 
 
 @pytest.mark.parametrize("filter", [jb.ETKF(), jb.EnSBF(proposal="optimal")])
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_observation_at_time_zero(filter, key, rng):
     dynamics = jb.GaussianDynamics(lambda x, dt: x + dt, std=lambda dt: dt)
     model = jb.Model(dynamics, jb.GaussianObservation(lambda x, dt: x, std=1), observed_at_start=True)

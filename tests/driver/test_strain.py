@@ -26,7 +26,7 @@ def readings(key):
 
 @pytest.mark.parametrize(
     "filter",
-    [jb.ETKF(), pytest.param(jb.LETKF(jb.Localization(PLACES, PLACES, 0.5)), marks=pytest.mark.slow)],
+    [jb.ETKF(), pytest.param(jb.LETKF(jb.Localization(PLACES, PLACES, 0.5)), marks=pytest.mark.long)],
     ids=["ETKF", "LETKF"],
 )
 def test_too_few_members_for_the_likelihood_warn(filter, readings, key, rng):
@@ -107,14 +107,14 @@ def test_a_fields_update_strays_where_its_spread_is_not_the_kalman_filters(key, 
         assert (result.status.strayed >= 0) == (abs(result.std.mean() / 0.5**0.5 - 1) > 0.15) == strays
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_heavy_tails_do_not_make_a_sound_update_stray(key, rng):
     model = jb.Model(jb.GaussianDynamics(lambda x: 0.7 * x, std=1.0), jb.StudentTObservation(identity, scale=1.0, df=3))
     ys, filter = jb.simulate(model, np.zeros(8), 300, key=key)[1], jb.LocalParticleFilter(ring(8, 0.4), bandwidth=0.1)
     assert jb.assimilate(filter, model, ys, rng.normal(size=(100, 8)), key=key).status.trusted
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_blur_in_the_wrong_units_strays(key):
     def status(unit):
         model = jb.Model(jb.GaussianDynamics(identity, std=unit), jb.GaussianObservation(identity, std=unit))

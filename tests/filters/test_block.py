@@ -12,7 +12,7 @@ import jensbf as jb
 STILL = jb.GaussianDynamics(identity, std=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.optimised
 def test_thirty_towns_have_the_forward_algorithms_answers(key, rng):
     case = towns(rng)

@@ -46,7 +46,7 @@ def test_a_coordinate_without_spread_stays_put_and_a_noiseless_model_does_not_co
     assert 0.07 < result.std[-1, 0] < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_proposals_rescue_a_sharp_likelihood(key):
     model = jb.Model(jb.GaussianDynamics(jnp.zeros_like, std=1), jb.GaussianObservation(identity, std=0.01))
     own = jb.Proposal(
@@ -98,7 +98,7 @@ def test_general_dynamics_and_counts_with_a_gap(key, rng):
     np.testing.assert_allclose(result.mean[0], [3.5, 2], atol=0.12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("filter", "members", "most"), [(jb.EnSBF(), 10**6, 2e8), (jb.EnSBF(diffusion=1.0), 50_000, 1e8)]
 )
@@ -123,7 +123,7 @@ def test_bridging_in_groups_keeps_the_modes(name, key):
     assert len(np.unique(posterior[:, 0])) > 0.95 * len(posterior)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_groups_over_devices(key, rng):
     arguments = (jb.EnSBF(), UNIT, rng.normal(size=(1301, 2)), [0.5, 1])
     np.testing.assert_allclose(

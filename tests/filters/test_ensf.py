@@ -20,7 +20,7 @@ def transcription(members, y, std, steps, paired, rng):
 
 
 @pytest.mark.parametrize("batch_size", [1, None])
-@pytest.mark.slow
+@pytest.mark.long
 def test_ensf_has_the_law_of_its_transcription(batch_size, key, rng):
     members = 1 + rng.normal(size=1500)
     expected = transcription(members, 2.5, 0.7, 40, batch_size == 1, rng)

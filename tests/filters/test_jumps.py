@@ -60,7 +60,7 @@ def test_other_noise_the_published_form_and_an_explicit_no_do_not_follow(key, rn
         assert result.mean[0] < 0.6 and "widening" not in result.diagnostics
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_members_that_h_cannot_take_stay_where_they_were(key, rng):
     observation = jb.GaussianObservation(jnp.log, std=0.1)
     posterior = jb.analyze(jb.EnSBF(), observation, 1 + 0.05 * rng.normal(size=2000), -1.0, key=key)
@@ -110,7 +110,7 @@ def test_the_default_ensbf_on_the_papers_examples(key):
     assert np.median(score.trial_rmse) < 0.13 and 0.75 < score.spread / score.rmse < 1.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The weights collapsed")
 def test_what_steers_the_diffusion_is_resumed(key, rng):
     ys, ensemble = rng.normal(size=(6, 12)), rng.normal(size=(50, 12))
@@ -121,7 +121,7 @@ def test_what_steers_the_diffusion_is_resumed(key, rng):
     assert whole.diagnostics["shortfall"][-1] > 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_spread_far_below_the_error_is_doubted_although_the_weights_look_healthy(key, rng):
     model = jb.Model(jb.GaussianDynamics(identity, std=0.02), jb.GaussianObservation(identity, std=1))
     noise, ensemble = rng.normal(size=(20, 30)), 0.05 * rng.normal(size=(200, 30))

@@ -33,7 +33,7 @@ def test_its_passes_are_the_kalman_filter_under_model_noise_and_gaps(name, alway
     np.testing.assert_allclose(result.log_likelihood, log_likelihood, atol=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["EnKF", "Hybrid"])
 def test_a_linear_problem_costs_one_run_a_cycle_and_smooths_exactly(name, key, rng):
     model, ys, exact = linear_problem()

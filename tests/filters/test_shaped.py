@@ -78,7 +78,7 @@ def test_the_law_of_a_curved_posterior_does_not_depend_on_the_basis(key, rng):
     assert abs(plain[2] / 0.02 - 1) < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("opaque", some_slow([True, False], True))
 def test_a_total_is_kept_to_rounding(opaque, key, rng):
     flow = jnp.array([[0.9, 0.05, 0], [0.1, 0.85, 0.1], [0, 0.1, 0.9]])
@@ -90,7 +90,7 @@ def test_a_total_is_kept_to_rounding(opaque, key, rng):
     assert (result.diagnostics["blur"].max() > 0.5) == opaque
 
 
-@pytest.mark.parametrize("simulator", some_slow([False, True], False))
+@pytest.mark.parametrize("simulator", some_long([False, True], False))
 def test_a_linear_gaussian_cycle_is_the_kalman_update_of_the_members(simulator, key, rng):
     ensemble, row = rng.normal(size=(300, 3)) * [100, 1, 0.01], np.array([1.0, 2, 30])
     model = still(jb.GaussianObservation(lambda x: jnp.asarray(row) @ x, std=0.1))
@@ -170,7 +170,7 @@ def test_noisy_dynamics_get_next_to_no_blur_and_stay_positive(key, rng):
     assert (result.saved["ensemble"] > 0).all() and np.median(result.diagnostics["blur"]) == 0
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", some_slow([int, float], float))
 def test_a_flag_is_copied_and_keeps_its_tie_to_what_is_blurred(kind, key, rng):
     flag = rng.integers(0, 2, 1000)

@@ -134,7 +134,7 @@ def test_a_globe_has_no_seam_and_covers_its_poles(last, halo, form, rng):
     np.testing.assert_allclose(jb.Grid(field).h(points)(field.values), smooth(*points.T), atol=0.012)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["NEMO/nemo_1m_20150101-20150201_grid-T.nc tos", "orca2_votemper.nc votemper"])
 def test_real_tripolar_oceans(name, rng):
     field = sample(*name.split())
@@ -197,7 +197,7 @@ def test_levels_a_time_axis_and_any_order_of_dimensions(flat, rng):
         grid.h([[35, 180, 90], [47, 180, 45], [47, 180, 10]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_moving_points_under_vmap_export_and_grad(rng):
     grid, points = jb.Grid(field := sheared(10)), rng.uniform((35, 170), (45, 190), (3, 4, 2))
     h, members = grid.h(lambda u: u), jnp.asarray(rng.normal(size=(2, *field.shape)), jnp.float32)
@@ -354,7 +354,7 @@ def test_from_reports_to_maps_and_netcdf(kind, key, rng, tmp_path):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_stations_follow_the_kalman_filter(key, rng):
     field = scattered(4).assign_coords(cell=list("abcdefghijklmnop"))
     grid, stations = jb.Grid(field), field.to_dataframe()[::2]

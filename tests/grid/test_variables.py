@@ -107,7 +107,7 @@ def test_moving_variables_in_another_order_are_refused(key, rng):
         run(key, ys.values, sensors, {"salt": where, "temp": where}, inputs=inputs)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fixed_and_moving_variables_agree_and_resume(key, tmp_path):
     ys = GRID.readings(SENSORS, {"temp": TEMP, "salt": SALT})
     mixed, inputs = {"temp": BUOYS, "salt": where}, {"where": np.array([SENSORS["salt"]] * 3)}

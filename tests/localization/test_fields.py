@@ -133,7 +133,7 @@ def advection(size, cycles, rng):
     return transition, cov, np.array(ys)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_likelihood_of_a_field_is_near_the_kalman_filters_and_peaks_where_it_does(key, rng):
     transition, cov, ys = advection(200, 15, rng)
     ys[3, ::3], ensemble, found, exact = np.nan, rng.normal(size=(30, 200)), [], []
@@ -149,7 +149,7 @@ def test_the_likelihood_of_a_field_is_near_the_kalman_filters_and_peaks_where_it
     assert np.argmax(found) == np.argmax(exact) == 1 and np.abs(np.subtract(found, exact)).max() < 0.06 * ys.size
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", some_slow([jb.LETKF, jb.HybridBridge], jb.LETKF))
 def test_global_leaves_in_a_linear_field_are_the_kalman_filters(kind, key, rng):
     transition, cov, ys = advection(40, 25, rng)
@@ -172,7 +172,7 @@ def test_global_leaves_in_a_linear_field_are_the_kalman_filters(kind, key, rng):
     np.testing.assert_allclose(past.mean["g"][0], past.mean["g"][-1], atol=1e-2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_global_leaf_that_drifts_has_the_kalman_smoothers_spread(key, rng):
     cells, std = np.arange(60), np.r_[0, 0.3, np.full(60, 0.3)]  # A constant beside it must not be drained.
     whole = np.block([[np.eye(2), np.zeros((2, 60))], [np.sin(cells)[:, None], np.ones((60, 1)), 0.6 * np.eye(60)]])

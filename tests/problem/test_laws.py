@@ -113,7 +113,7 @@ def cases(*usual):
     return [pytest.param(*pair, marks=() if pair in usual else pytest.mark.long) for pair in pairs]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("law", "name"), cases(("censored", "LETKF")))
 def test_one_update_has_the_exact_moments_and_likelihood(law, name, key):
     (observation, reading, ys), filter = LAWS[law], FILTERS[name]
@@ -157,7 +157,7 @@ def test_a_gaussian_law_of_ones_own_gives_the_kalman_filter(key, rng):
         np.testing.assert_allclose(getattr(found, name), getattr(exact, name), atol=3e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_simulated_and_predicted_readings_follow_the_law(key):
     model = jb.Model(STILL, LAWS["negative binomial"][0])
     ys = np.asarray(jb.simulate(model, 6.0, 5000, key=key)[1])
@@ -182,7 +182,7 @@ def test_an_impossible_reading_is_named(law, value, expected, key):
         jb.assimilate(jb.ETKF(), jb.Model(STILL, LAWS[law][0]), ys, members(10), key=key)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_traced_impossible_reading_fails_the_run(key):
     model = jb.Model(STILL, LAWS["poisson"][0])
     run = jax.jit(lambda ys: jb.assimilate(jb.ETKF(), model, ys, members(30), key=key, throw=False).status)
@@ -201,7 +201,7 @@ def test_a_level_that_is_meant_for_the_state_points_to_the_laws(key):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("local", marks=pytest.mark.slow), pytest.param("global", marks=pytest.mark.long)]
+    "name", [pytest.param("local", marks=pytest.mark.long), pytest.param("global", marks=pytest.mark.long)]
 )
 def test_readings_that_say_the_same_do_not_count_again(name, key, rng):
     places = np.arange(40)

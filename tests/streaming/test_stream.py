@@ -144,7 +144,7 @@ def test_a_failure_keeps_the_last_good_checkpoint(tmp_path):
         walk(tmp_path, model=model, ys=np.full(20, np.nan))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_cycles():
     def peak(cycles):
         tracemalloc.start()
@@ -173,7 +173,7 @@ def test_a_checkpoint_survives_rounding_and_another_random_generator(tmp_path):
         run(12, nudge=2e-7, forcing=8.1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_changed_save_and_proposal_functions_are_refused(tmp_path):
     def proposing(width):
         return jb.EnSBF(

@@ -48,7 +48,7 @@ def test_a_straight_line_has_its_closed_form_posterior_and_evidence(capsys):
     assert dict(posterior.to_xarray()["slope"].sizes) == {"chain": 1, "draw": 1000}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_over_devices():
     assert_same(run(mesh=jax.devices()).draws, run().draws, atol=1e-3)
 

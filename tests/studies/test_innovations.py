@@ -35,7 +35,7 @@ def test_innovations_reveal_a_wrong_noise_level_and_a_biased_sensor(key, rng):
 
 
 @pytest.mark.parametrize(("cycles", "shared", "factor"), [(100, 40, 1), (100, 40, 3), (100, 1, 1), (3, 40, 2)])
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_interval_covers_where_sensors_share_the_forecasts_error(cycles, shared, factor, rng):
     def covers():
         error = rng.normal(0, 1, (cycles, 40 // shared)).repeat(shared, 1)

@@ -62,7 +62,7 @@ def test_an_estimate_and_an_interval_may_end_on_a_bound():
     assert high == 0.5 and low == pytest.approx(BEST[0] - np.hypot(BEST[0] - 0.5, 1.96 * COV[0, 0] ** 0.5), abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_search_that_is_cut_short_or_has_nothing_to_find_says_so():
     with pytest.warns(jb.ReliabilityWarning, match="has not converged"):
         assert not fit(steps=1).converged
@@ -121,7 +121,7 @@ def regression(mean):
     return functools.partial(fit, build, inputs=YEARS)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("bounded", [False, True])
 def test_a_narrow_ridge_is_followed_to_its_top(bounded):
     design = np.vander(YEARS, 2 if bounded else 3)
@@ -155,7 +155,7 @@ def test_an_end_where_some_runs_fail_is_doubted():
         assert best.trusted and not best.profile("parameter").trusted
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_best_of_several_starts_wins_also_over_devices():
     def wave(p, key):
         observation = jb.GaussianObservation(lambda x, t: jnp.sin(p[0] * t) + p[1], std=0.1)
@@ -186,7 +186,7 @@ def test_a_slice_of_the_audit(family, filter):
     assert [each.outcome for each in fitting.findings(family, filter, 1, seed=1)] == ["right"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_noisy_or_a_gaussian_likelihood_is_reported():
     def build(p, key):
         observation = jb.LaplaceObservation(lambda x: x + p, std=0.05)
@@ -217,7 +217,7 @@ def test_runs_that_share_a_key_draw_their_noise_once():
     assert "<11x7xf32>" in text and "3x11x7" not in text
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_noise_that_an_early_step_switched_off_is_tried_again():
     # The first search takes this series for white noise, 54 below the top.
     problem, ys, best = fitting.fitted("reverting", "ETKF", 8000, 8)

@@ -37,7 +37,7 @@ def kalman_paths(rate, rng, count):
     return (means[:, 0] + forced)[12:], covs[12:, 0, 0], (problem.paths(rng, count)[..., 0] + forced)[:, 12:]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_forecast_is_the_mixture_of_kalman_forecasts(key, rng):
     rates, levels = rng.uniform(0.4, 1.1, 60), np.array([0.05, 0.5, 0.95])
     posterior = pickle.loads(pickle.dumps(posterior_of(rates)))
@@ -98,7 +98,7 @@ def test_trees_weights_tables_and_devices(key):
     assert ahead.paths["n"].dtype == jnp.int32 and abs(np.diff(ahead.paths["n"]).mean() - 4) < 0.15
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_paths_from_a_few_members_are_doubted(key):
     def few(p, key):
         return build(p, key)[0], np.array([-1.0, 0, 1])

@@ -34,7 +34,7 @@ def test_scores_equal_direct_runs_whatever_the_batches(key):
     assert f"{scores.best().rmse:#.3g} ±" in str(scores)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_one_compilation_serves_a_grid_and_a_rewritten_lambda(key, compilations):
     for values in ([1.0, 1.1], [1.0, 1.1, 1.2, 1.3]):
         compilations.clear()

@@ -110,7 +110,7 @@ def test_a_signed_value_is_found_from_any_start(start, truth, error):
     assert abs(found - truth) < 0.5 * error and converged
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_search_that_was_cut_short_says_so(key):
     with pytest.warns(jb.ReliabilityWarning, match="has not converged"):
         model = jb.Model(jb.GaussianDynamics(identity, std=1), jb.GaussianObservation(identity, std=1000))

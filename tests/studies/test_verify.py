@@ -244,7 +244,7 @@ def test_inputs_trees_bounds_and_a_first_reading_at_time_zero(key):
     assert np.isnan(skill.persistence.rmse).all() and "sensors may move" in repr(skill)
 
 
-@slow
+@long
 def test_masks_may_be_mapped_under_jit():
     masks = np.array([[False, True, True], [True, False, False]])
     both = jax.jit(jax.vmap(lambda mask, ys: run(ys, withheld=mask), (0, None)))(masks, YS)
