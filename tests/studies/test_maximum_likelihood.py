@@ -19,6 +19,7 @@ COV = np.linalg.inv(DESIGN.T @ DESIGN / 0.25)
 BEST = COV @ DESIGN.T @ YS[SEEN] / 0.25
 START = {"slope": -30, "start": 0}
 KEY = jax.random.key(0)
+far_from_the_data = pytest.mark.filterwarnings("ignore:In most runs at the fitted parameters. The filter had lost")
 
 
 def line(p, key, h=identity):
@@ -63,6 +64,7 @@ def test_an_estimate_and_an_interval_may_end_on_a_bound():
 
 
 @pytest.mark.long
+@far_from_the_data
 def test_a_search_that_is_cut_short_or_has_nothing_to_find_says_so():
     with pytest.warns(jb.ReliabilityWarning, match="has not converged"):
         assert not fit(steps=1).converged
@@ -133,6 +135,7 @@ def test_a_narrow_ridge_is_followed_to_its_top(bounded):
 
 
 @pytest.mark.slow
+@far_from_the_data
 def test_a_curved_ridge_is_not_taken_for_a_top():
     run = regression(lambda p, t, key: p[0] * t ** p[1] / 0.3)
     with pytest.warns(jb.ReliabilityWarning, match="has not converged"):
@@ -140,6 +143,7 @@ def test_a_curved_ridge_is_not_taken_for_a_top():
 
 
 @pytest.mark.slow
+@far_from_the_data
 def test_too_few_digits_are_reported():
     with pytest.warns(jb.ReliabilityWarning, match="too few digits"):
         regression(lambda p, t, key: p - 1e8)(1e8, SCATTER + 3)
