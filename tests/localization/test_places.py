@@ -95,19 +95,22 @@ def test_the_search_on_the_device_equals_a_dense_one(periods, rng):
         np.testing.assert_allclose(np.take_along_axis(dense, indices, 1)[near], distances[near], atol=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("half_width", [2.0, None])
-def test_a_run_with_moving_sensors_exports(half_width, key, rng):
-    model = jb.Model(
+def ships():
+    return jb.Model(
         jb.GaussianDynamics(lambda x, u: 0.6 * x + 0.4 * jnp.roll(x, 1), std=0.3),
         jb.GaussianObservation(lambda x, u: x[u.astype(int)], std=0.5),
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half_width", [2.0, None])
+def test_a_run_with_moving_sensors_exports(half_width, key, rng):
     filter = jb.LETKF(jb.Localization(np.arange(24), lambda u: u, half_width, period=24))
     ys, start = rng.normal(0, 0.5, (3, 5)), rng.normal(size=(12, 24))
     where = rng.integers(24, size=(3, 5)).astype(np.float32)
 
     def run(where):
-        return jb.assimilate(filter, model, ys, start, key=key, inputs=where, throw=False).mean
+        return jb.assimilate(filter, ships(), ys, start, key=key, inputs=where, throw=False).mean
 
     exported = jax.export.export(jax.jit(run), platforms=("cpu", "cuda", "tpu"))(where)
     assert "callback" not in exported.mlir_module()
@@ -117,16 +120,12 @@ def test_a_run_with_moving_sensors_exports(half_width, key, rng):
 @pytest.mark.long
 @pytest.mark.parametrize("half_width", [2.0, None])
 def test_moving_sensors_over_levels_run_in_64_bits(half_width, key, rng):
-    model = jb.Model(
-        jb.GaussianDynamics(lambda x, u: 0.6 * x + 0.4 * jnp.roll(x, 1), std=0.3),
-        jb.GaussianObservation(lambda x, u: x[u.astype(int)], std=0.5),
-    )
     ys, start, where = rng.normal(0, 0.5, (1, 30)), rng.normal(size=(12, 80)), rng.permutation(40)[None, :30] * 1.0
     with jax.enable_x64(True):
         moving, fixed = (
             jb.assimilate(
                 jb.LETKF(jb.Localization(np.tile(np.arange(40), 2), sensors, half_width, period=40)),
-                model, ys, start, key=key, inputs=where,
+                ships(), ys, start, key=key, inputs=where,
             )
             for sensors in (lambda u: u, where[0])
         )  # fmt: skip
