@@ -8,7 +8,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .. import kalman
 from .._base.data import checks
-from .._base.kernels.compute import centre, matmul, total, where_needed
+from .._base.kernels.compute import centre, matmul, members_first, total, where_needed
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_predictions
@@ -93,7 +93,7 @@ class LETKF(AbstractFilter):
 
         anomalies = centre(forecast.members)[1].T
         increments, reached = map_transforms(self.localization, local, anomalies, (s.T, innovation, precision))
-        updated = relax(forecast.members, forecast.members + increments.T, self.relaxation)
+        updated = relax(forecast.members, forecast.members + members_first(increments), self.relaxation)
         members = jnp.where(reached[None], inflate(updated, self.inflation), forecast.members)
         if self.rotate:
             # Rotating only some coordinates would cut their correlations with the rest.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .. import kalman, weights
 from .._base import memory
 from .._base.data import checks
-from .._base.kernels.compute import centre, matmul, where_needed
+from .._base.kernels.compute import centre, matmul, members_first, where_needed
 from .._base.kernels.draws import split, stored_normal
 from .._base.ranges import Range, checked
 from .._problem.binding import with_fields
@@ -87,10 +87,10 @@ class LocalParticleFilter(AbstractFilter):
         transport, increments, ess, reached, promised = self.localization.map(
             local, centre(members)[1].T, (log_terms.T, evidence.observed)
         )
-        transport = jnp.where(reached[None], transport.T, 0)
+        transport = jnp.where(reached[None], members_first(transport), 0)
         torn = self._misses_its_gain(members + transport, log_terms, promised.sum(), evidence)
         white = centre(stored_normal(white_key, members.shape, members.dtype))[1]
-        increments = increments.T + forecast.layout.per_coordinate("jitter", self.jitter)[None] * white
+        increments = members_first(increments) + forecast.layout.per_coordinate("jitter", self.jitter)[None] * white
         log_likelihood = self._log_likelihood(forecast.predicted, evidence)
         updated = members + jnp.where(reached[None], increments, 0)
         strain = sampling_strain(forecast, evidence, localization=self.localization, exact_noise=False)

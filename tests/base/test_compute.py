@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jensbf._base.kernels.compute import any_of_each, running_total, stored, where_needed
+from jensbf._base.kernels.compute import any_of_each, members_first, running_total, stored, where_needed
 
 pytestmark = pytest.mark.optimised
 
@@ -39,3 +39,8 @@ def test_a_skipped_branch_is_chosen_run_by_run_under_nested_vmaps(flags_outside)
 def test_a_skipped_branch_has_a_gradient():
     slope = jax.grad(lambda x: where_needed(x > 0, lambda: jnp.square(x), x))
     assert (slope(3.0), slope(-3.0)) == (6, 1)
+
+
+def test_a_large_field_is_transposed_to_the_bit(rng):
+    rows = rng.lognormal(0, 8, (2**20, 5)).astype(np.float32)
+    assert (jax.jit(members_first)(rows) == rows.T).all()

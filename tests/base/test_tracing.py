@@ -10,6 +10,8 @@ import pytest
 from oracles import identity
 
 import jensbf as jb
+from jensbf._base.tracing.programs import Program
+from jensbf._base.tracing.traced import trace
 
 KEY, FOURS = jax.random.key(0), np.full(10, 4.0)
 
@@ -95,6 +97,37 @@ def test_one_stream_has_one_model():
         jb.EnKF(), model_of(decay.step), rows(), FOURS, key=KEY, chunk=2, progress=False, save=lambda now: decay.rate
     )
     assert result.mean.tolist() == [8, 16, 32, 64, 128] and set(result.saved.tolist()) == {2}
+
+
+def test_a_function_that_was_seen_before_is_not_lowered_again(monkeypatch):
+    def key():
+        def step(_, x):
+            return jax.lax.fori_loop(0, 3, lambda _, x: jax.nn.softplus(jnp.roll(x, 1)) - x[::-1], x)
+
+        return trace(step, None, FOURS).program.key
+
+    first = key()
+    monkeypatch.setattr(Program, "text", None)
+    assert key() == first
+
+
+def test_functions_that_differ_in_one_detail_are_told_apart():
+    def with_rule(rate):
+        step = jax.custom_jvp(lambda x: rate * x)
+        step.defjvps(lambda tangent, *_: tangent)
+        return step
+
+    one, two = (jax.jit(lambda x, value=value: np.full(10, value) * x) for value in (1.0, 2.0))
+    steps = [
+        *(lambda x, zero=zero: x / zero for zero in (0.0, -0.0)),
+        *(lambda x, power=power: x**power for power in (2, 3)),
+        *(lambda x, last=last: last(two(one(x))) for last in (one, two)),
+        *(lambda x, back=back: jax.lax.cumsum(x, reverse=back) for back in (False, True)),
+        *(lambda x, rate=rate: jax.lax.fori_loop(0, 2, lambda _, x: rate * x, x) for rate in (0.5, 0.25)),
+        *(with_rule(rate) for rate in (0.5, 0.25)),
+        *(lambda x, order=order: jnp.subtract(*[x, jnp.sin(x)][::order]) for order in (1, -1)),
+    ]
+    assert len({trace(lambda _, x, step=step: step(x), None, FOURS).program for step in steps}) == len(steps)
 
 
 def test_an_external_function_and_another_length_do_not_compile_again(compilations):

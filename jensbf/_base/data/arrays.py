@@ -93,8 +93,10 @@ def as_state(
 
 def _check_finite(name: str, array: Any, members: bool, land: bool) -> None:
     spread_out = isinstance(array, jax.Array) and len(array.devices()) > 1
-    if jnp.isfinite(array).all() if spread_out else np.isfinite(array).all():
-        return
+    with np.errstate(all="ignore"):
+        # A finite sum settles it without a mask of the array's size.
+        if jnp.isfinite(array).all() if spread_out else np.isfinite(np.asarray(array).sum()):
+            return
     array = np.asarray(array)
     holes = np.isnan(array).all(0, keepdims=True) if members and array.ndim else np.isnan(array)
     bad = np.argwhere(~np.isfinite(array) & ~(holes & (land and not holes.all())))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Integer, PyTree
 
-_LANES, _LONG_ROW = 32, 2048
+_LANES, _LONG_ROW, _CACHED_VALUES = 32, 2048, 2**22
 # 256 MB in float32. A kernel holds a few arrays of that size at once.
 _ACCELERATOR_VALUES = 2**26
 
@@ -25,6 +25,14 @@ def total(values: Float[Array, "members ..."]) -> Float[Array, "..."]:
     if values.ndim != 2 or values.shape[1] < _LONG_ROW:
         return values.sum(0)
     return matmul(jnp.ones(len(values), values.dtype), values)
+
+
+def members_first(rows: Float[Array, "state members"]) -> Float[Array, "members state"]:
+    """The transpose. On the CPU, XLA would read a large field once for each member, where a product reads it once."""
+    if rows.size < _CACHED_VALUES:
+        return rows.T
+    identity = np.eye(rows.shape[1], dtype=rows.dtype)
+    return lax.platform_dependent(rows, cpu=lambda rows: matmul(identity, rows.T), default=jnp.transpose)
 
 
 def centre(members: Float[Array, "members ..."]) -> tuple[Float[Array, "..."], Float[Array, "members ..."]]:

@@ -15,6 +15,8 @@ from jax.sharding import Mesh, Sharding
 
 from ..data.checks import is_key
 
+_OUTLINES_KEPT = 32
+
 
 class Same:
     """Equal for one object alone. Python's `==` may call two simulators equal that do different things."""
@@ -80,6 +82,40 @@ def _comparable(value: Any) -> Hashable:
     return Same(value)
 
 
+def _outline(value: Any, seen: dict[int, int]) -> Hashable:
+    """A jaxpr equation by equation, without its arrays. Equal outlines lower alike, so only a new one is lowered."""
+    if isinstance(value, tuple | list):
+        return type(value), *(_outline(each, seen) for each in value)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        return type(value), repr(value) if isinstance(value, float | complex | np.generic) else _comparable(value)
+    if id(value) in seen:
+        return seen[id(value)]
+    seen[id(value)] = len(seen)
+    jaxpr, numbers = getattr(value, "jaxpr", value), {}  # type: ignore[var-annotated]
+
+    def atoms(some: Any) -> tuple:
+        return tuple((each.aval, name(each)) for each in some)
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return None if np.shape(atom.val) else np.asarray(atom.val).tobytes()
+        return numbers.setdefault(atom, len(numbers))
+
+    def of(equation: Any) -> tuple:
+        # Rules are made afresh in each trace, and are not lowered.
+        has_rules = equation.primitive.name.startswith(("custom_jvp", "custom_vjp", "custom_vmap"))
+        settings = _inner(equation) if has_rules else list(equation.params.items())
+        ends = atoms(equation.invars), atoms(equation.outvars)
+        return equation.primitive, equation.ctx, _outline(settings, seen), *ends
+
+    return atoms(jaxpr.constvars), atoms(jaxpr.invars), *map(of, jaxpr.eqns), atoms(jaxpr.outvars)
+
+
+@functools.lru_cache(_OUTLINES_KEPT)
+def _known_of(outline: Hashable) -> dict:
+    return {}
+
+
 class Program:
     """A jaxpr, with the structures of its arguments and results.
 
@@ -113,10 +149,20 @@ class Program:
         like = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
         return self.jitted.lower(*like).as_text()
 
+    def _text_digest(self) -> bytes:
+        try:
+            # The outline would keep a simulator alive.
+            known = {} if self.on_host else _known_of(_outline(self.jaxpr, {}))
+        except (TypeError, AttributeError):
+            known = {}
+        if not known:
+            known["digest"] = hashlib.blake2b(self.text().encode()).digest()
+        return known["digest"]
+
     @functools.cached_property
     def key(self) -> Hashable:
         try:
-            digest = hashlib.blake2b(self.text().encode())
+            digest = hashlib.blake2b(self._text_digest())
             for array in self.arrays:
                 digest.update(np.asarray(jax.random.key_data(array) if is_key(array) else array).tobytes())
             unwritten = tuple(_comparable(value) for values in (self._devices, *self.on_host) for value in values)

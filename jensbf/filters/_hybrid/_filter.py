@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ... import kalman
 from ..._base.data import checks
-from ..._base.kernels.compute import centre, divide, standardise, total, where_needed
+from ..._base.kernels.compute import centre, divide, members_first, standardise, total, where_needed
 from ..._base.memory import require as require_memory
 from ..._base.ranges import Range, checked
 from ..._problem.evidence import Evidence
@@ -192,7 +192,7 @@ class HybridBridge(AbstractFilter):
             per_obs = (terms.T, standardise(survey.s, 0).T, survey.informative)
             own, plan = (anomalies.T, kept), len(terms) ** 2
             increments, power, ess = map_places(self.localization, local, own, per_obs, scratch=plan)
-            increments = increments.T
+            increments = members_first(increments)
         members, predicted = within_domain(forecast.members + increments, evidence)
         return _Bridged(members, *kalman.whitened(predicted, evidence), bend(members, predicted, evidence), power, ess)
 
@@ -212,7 +212,7 @@ class HybridBridge(AbstractFilter):
             return transform_patches(anomalies, st, innovation, reach.weights * left)
 
         per_obs = (s.T, innovation, survey.offered)
-        return map_transforms(self.localization, local, (anomalies.T, bridged.power), per_obs).T
+        return members_first(map_transforms(self.localization, local, (anomalies.T, bridged.power), per_obs))
 
     def _inflate(
         self, prior: Array, members: Array, survey: _Survey, innovations: Array, exact: Array, key: PRNGKeyArray
