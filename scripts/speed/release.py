@@ -1,6 +1,7 @@
 """This tree against the last release, which is taken from git and imported under another name."""
 
 import dataclasses
+import functools
 import importlib
 import subprocess
 import sys
@@ -70,8 +71,26 @@ def whole_run(jb, name: str, cycles: int | str, label: str):
     (filter, members, _), twin = benchmark.filters[label], benchmark.experiment
     if cycles != "all":
         twin = dataclasses.replace(twin, cycles=cycles, burn_in=0)
-    _, ys, ensemble = twin.draw(KEY, members=members)
-    return lambda: jb.assimilate(filter, twin.model, ys, ensemble, key=KEY, inputs=twin.inputs)
+
+    def run(ys, ensemble, key=KEY):
+        return jb.assimilate(filter, twin.model, ys, ensemble, key=key, inputs=twin.inputs)
+
+    timed = functools.partial(run, *twin.draw(KEY, members=members)[1:])
+    timed.twin, timed.members = twin, members
+    return timed
+
+
+def scores(now, then, trials: int = 16) -> str:
+    """The RMSE of two whole runs on the same data, and their difference with its 95% interval."""
+
+    def trial(key) -> list[float]:
+        truth, ys, ensemble = now.twin.draw(key, members=now.members)
+        misses = (np.reshape(run.func(ys, ensemble, key).mean - truth, (len(ys), -1)) for run in (now, then))
+        return [np.sqrt((miss**2).mean(1))[now.twin.burn_in :].mean() for miss in misses]
+
+    new, old = np.transpose([trial(key) for key in jax.random.split(jax.random.key(1), trials)])
+    margin = 2.13 * (new - old).std(ddof=1) / np.sqrt(trials)
+    return f"RMSE {new.mean():.4f}, then {old.mean():.4f}, difference {(new - old).mean():.4f} ± {margin:.4f}"
 
 
 CASES = [
@@ -94,6 +113,8 @@ def against_the_release(repeats: int = 9) -> None:
         sys.path.append(folder)
         released = importlib.import_module("released")
         for build, *case in CASES:
-            runs = (build(jb, *case) for jb in (jensbf, released))
+            runs = [build(jb, *case) for jb in (jensbf, released)]
             now, then = race(*runs, repeats=1 if build is influenza else repeats)
             print(build.__name__, *case, f"{now}, then {then}, ratio {now.seconds / then.seconds:.2f}", flush=True)
+            if build is whole_run and now.seconds > 1.1 * then.seconds:
+                print("   ", scores(*runs), flush=True)
