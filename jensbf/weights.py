@@ -11,7 +11,11 @@ __all__ = ["effective_size", "moments", "quantiles", "systematic", "tempering_po
 
 
 def effective_size(log_weights: Float[Array, "*batch members"]) -> Float[Array, "*batch"]:
-    """The effective sample size (Σw)² / Σw², from 1 to the number of members."""
+    """The effective sample size (Σw)² / Σw², from 1 to the number of members.
+
+    Args:
+        log_weights: the logarithms of the weights, which need not be normalised.
+    """
     weights = jnp.exp(log_weights - log_weights.max(-1, keepdims=True))
     return weights.sum(-1) ** 2 / (weights**2).sum(-1)
 
@@ -19,7 +23,12 @@ def effective_size(log_weights: Float[Array, "*batch members"]) -> Float[Array, 
 def moments(
     members: Float[Array, "members state"], log_weights: Float[Array, "members"] | None = None
 ) -> tuple[Float[Array, "state"], Float[Array, "state"]]:
-    """Mean and standard deviation of each coordinate. The variance has the factor B / (B − 1)."""
+    """Mean and standard deviation of each coordinate. The variance has the factor B / (B − 1).
+
+    Args:
+        members: a flat ensemble, (members, state).
+        log_weights: the logarithms of the weights, which need not be normalised.
+    """
     size = len(members)
     mean, anomalies = centre(members)
     if log_weights is None:
@@ -38,6 +47,11 @@ def quantiles(
 
     The k-th of B equally weighted members stands at the level k / (B + 1), the chance that one more draw falls
     below it, so a small ensemble's band is not too narrow. With weights, B is their effective number.
+
+    Args:
+        members: a flat ensemble, (members, state).
+        levels: from 0 to 1.
+        log_weights: the logarithms of the weights, which need not be normalised.
     """
     size, levels = len(members), jnp.asarray(levels, members.dtype)
     if log_weights is None:
@@ -63,7 +77,13 @@ def quantiles(
 
 
 def systematic(log_weights: Float[Array, "members"], samples: int, *, key: PRNGKeyArray) -> Int[Array, "samples"]:
-    """Systematic resampling: sorted indices, each drawn within one of `samples` times its weight."""
+    """Systematic resampling: sorted indices, each drawn within one of `samples` times its weight.
+
+    Args:
+        log_weights: the logarithms of the weights, which need not be normalised.
+        samples: how many indices to draw.
+        key: a JAX random key, such as `jax.random.key(0)`.
+    """
     shares = jnp.exp(log_weights - log_weights.max())
     expected = shares * (samples / shares.sum())
     whole = jnp.floor(expected)
@@ -82,7 +102,12 @@ def systematic(log_weights: Float[Array, "members"], samples: int, *, key: PRNGK
 def tempering_power(
     log_weights: Float[Array, "*batch members"], size: float | Float[Array, "*batch"]
 ) -> Float[Array, "*batch"]:
-    """The largest power ≤ 1 of the weights that keeps their effective size at least `size`, to within 5%."""
+    """The largest power ≤ 1 of the weights that keeps their effective size at least `size`, to within 5%.
+
+    Args:
+        log_weights: the logarithms of the weights, which need not be normalised.
+        size: the effective sample size to keep.
+    """
     shifted = log_weights - log_weights.max(-1, keepdims=True)
     ones = jnp.ones(shifted.shape[-1], shifted.dtype)
 

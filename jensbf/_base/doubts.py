@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .data.checks import is_traced
 from .data.narrowing import USE_64_BITS
 from .kernels.compute import divide
+from .manual import See
 
 Sign = TypeVar("Sign", bound=Callable)
 Readings = Float[Array, "obs"]
@@ -52,7 +53,7 @@ class Strain(NamedTuple):
 
 def _doubt(message: str) -> Callable[[Sign], Sign]:
     def enter(sign: Sign) -> Sign:
-        MESSAGES[sign.__name__] = message
+        MESSAGES[sign.__name__] = See[sign.__name__.upper()].message(message)
         return sign
 
     return enter

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .data.arrays import floating_dtype, leaf_paths, shapes
 from .data.checks import is_traced
+from .manual import See
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Layout:
     def of_ensemble(cls, name: str, ensemble: PyTree) -> "Layout":
         sizes = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(ensemble)}
         if len(sizes) > 1 or min(sizes) < 2:
-            raise ValueError(
+            raise See.ENSEMBLES.bad_value(
                 f"`{name}`: got shape {shapes(ensemble)}, expected at least 2 members "
                 "on the leading axis, the same number in every leaf."
             )
@@ -144,7 +145,7 @@ class Layout:
             return jnp.broadcast_to(jnp.asarray(value, self.dtype), (self.size,))
         pairs = list(zip(leaves, self.shapes, strict=False))
         if structure != self.structure or any(jnp.shape(leaf) not in ((), shape) for leaf, shape in pairs):
-            raise ValueError(
+            raise See.ARGUMENTS.bad_value(
                 f"`{name}`: got shape {shapes(value)}, expected a number or shape {shapes(self.template())}."
             )
         return dataclasses.replace(self, land=None).flatten([jnp.broadcast_to(leaf, shape) for leaf, shape in pairs])

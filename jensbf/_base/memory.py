@@ -8,6 +8,8 @@ from pathlib import Path
 import jax
 from jaxtyping import PyTree
 
+from .manual import See
+
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # Anything smaller fits wherever JAX runs, and needs no look at the machine.
 _SURELY_FITS = 2**28
@@ -42,7 +44,7 @@ def size_of(tree: PyTree) -> int:
 def require(size: float, argument: str, what: str, remedy: str, *, on_host: bool = False) -> None:
     """Raise if `what`, which takes at least `size` bytes, is more than there is."""
     if size > _SURELY_FITS and size > (limit := _host_limit() if on_host else _device_limit()):
-        raise ValueError(
+        raise See.MEMORY.bad_value(
             f"`{argument}`: {what} would take {size / 1e9:,.1f} GB of memory, "
             f"and there are {limit / 1e9:,.1f} GB. {remedy}"
         )

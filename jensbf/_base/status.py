@@ -18,6 +18,7 @@ from .failures import Failures, Ledger, decoded
 from .kernels.callbacks import on_host
 from .kernels.compute import where_needed
 from .layout import Layout
+from .manual import See
 from .tables import numbers_or_shapes
 from .tracing.cache import compiled
 from .warnings import warn
@@ -190,7 +191,7 @@ class Status(eqx.Module):
                     f"Going in, its most unusual value was {self._name(details.suspect)} = {details.value:.4g}."
                 )
             causes.append(_REMEDIES[stage])
-        return (
+        return See.DIVERGENCE.message(
             f"Non-finite values first appeared at cycle {first.cycle}, in the {stage} stage. "
             f"{' '.join(causes) or _REMEDIES[stage]} With `throw=False` you get this status and the cycles before it."
         )
@@ -238,7 +239,7 @@ class Status(eqx.Module):
 
 def _crash_message(crash: Failures) -> str:
     many = f" Too many members failed to go on: {crash.count}." if crash.count > 1 else ""
-    return (
+    return See.SIMULATORS.message(
         f"The simulator failed at cycle {crash.cycle}, in the forecast stage.{many} It was first member "
         f'{crash.member}: {decoded(crash.text)}\nWith `on_failure="replace"`, `external` redraws members that fail, '
         "while at least half succeed. With `throw=False` you get this status and the cycles before it."

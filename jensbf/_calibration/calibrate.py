@@ -12,6 +12,7 @@ from .._base.data import checks
 from .._base.interrupts import interruptible
 from .._base.kernels.devices import entry_point
 from .._base.kernels.draws import stream_key
+from .._base.manual import See
 from .._base.progress import progress_bar
 from .._base.warnings import warn
 from .._streaming.checkpoint import Checkpoint
@@ -35,7 +36,7 @@ def _result(stepper: Stepper, stage: Stage) -> Calibration:
         powers=np.array(stage.powers),
         failures=np.array(stage.failures, int).reshape(-1, 2),
         error=stage.error,
-        warnings=tuple(doubts_of(stepper, stage)),
+        warnings=tuple(map(See.CALIBRATION.message, doubts_of(stepper, stage))),
         _labels=problem.labels,
     )
 
@@ -78,7 +79,9 @@ def calibrate(
         progress: show a bar.
     """
     if checks.is_traced((y, draws, key, std, cov, inputs, bounds)) or checks.staging():
-        raise TypeError("`calibrate` adapts its steps in a Python loop, so it cannot be traced. Call it outside `jit`.")
+        raise See.TRACING.bad_type(
+            "`calibrate` adapts its steps in a Python loop, so it cannot be traced. Call it outside `jit`."
+        )
     seed = np.asarray(jax.random.key_data(stream_key(checks.random_key(key), b"cali"))).tolist()
     max_steps, store = checks.count("max_steps", max_steps), None if checkpoint is None else Checkpoint(checkpoint)
     problem = read_problem(forward, y, draws, std=std, cov=cov, inputs=inputs, bounds=bounds, localization=localization)

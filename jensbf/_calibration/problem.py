@@ -18,6 +18,7 @@ from .._base.data.states import read_state
 from .._base.failures import Outcome, Report, decoded
 from .._base.labels import Axes, Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.cache import compiled
 from .._base.tracing.traced import Traced, cast
 from .._driver.halting import awaited
@@ -117,11 +118,13 @@ def _traced(forward: Callable, layout: Layout, inputs: tuple, shape: tuple[int, 
     like = cycle_template(inputs, layout.dtype, series=False)
     traced = freeze_watched("forward", forward, layout.template(), inputs=like, dtype=layout.dtype)
     if not isinstance(traced.results, jax.ShapeDtypeStruct):
-        raise ValueError(
+        raise See.CALIBRATION.bad_value(
             f"`forward` returned the wrong type: got {type(traced.results).__name__}, expected one array, like `y`."
         )
     if math.prod(traced.results.shape) != math.prod(shape):
-        raise ValueError(f"`forward` returned the wrong shape: got {traced.results.shape}, expected `y`'s, {shape}.")
+        raise See.CALIBRATION.bad_value(
+            f"`forward` returned the wrong shape: got {traced.results.shape}, expected `y`'s, {shape}."
+        )
     check_narrowing(inputs, inputs_read(traced, inputs), layout.dtype, series=False)
     return traced
 
@@ -130,12 +133,14 @@ def _reach(localization: Any, problem: Problem, varying: np.ndarray, observed: n
     if localization is None:
         return None
     if localization.half_width is None:
-        raise ValueError(
+        raise See.CALIBRATION.bad_value(
             "`localization`: got one without a `half_width`, which only a filter can find, over many cycles. Give a "
             "half-width, or leave `localization` out, and `calibrate` finds which data each unknown depends on."
         )
     if localization.moves:
-        raise ValueError("`localization`: got a function for `obs_coords`, expected the positions of `y`'s components.")
+        raise See.CALIBRATION.bad_value(
+            "`localization`: got a function for `obs_coords`, expected the positions of `y`'s components."
+        )
     require_predictions(problem.observation, "`calibrate` with a Localization", independent=True)
     return by_distance(localization.prepare(problem), varying, observed)
 
@@ -150,12 +155,14 @@ def read_problem(
     draws = as_state("draws", draws, members=True, integers=True, land=True)
     layout = Layout.of_ensemble("draws", draws)
     if layout.has_integers:
-        raise TypeError("`draws`: got integers, expected real unknowns. Draw a real number, and round it in `forward`.")
+        raise See.CALIBRATION.bad_type(
+            "`draws`: got integers, expected real unknowns. Draw a real number, and round it in `forward`."
+        )
     layout = with_bounds(layout.with_land(draws), bounds_setting(bounds))
     prior = np.asarray(layout.flatten(inside("draws", draws, layout)))
     varying = np.ptp(prior, axis=0) > 0
     if len(prior) < 4 or not varying.any():
-        raise ValueError(
+        raise See.CALIBRATION.bad_value(
             f"`draws`: got {len(prior)} draws of {varying.sum()} numbers that vary, expected at least 4 different "
             "ones on the leading axis; 100 to 200 are usual."
         )
@@ -166,11 +173,13 @@ def read_problem(
     traced = _traced(forward, layout, inputs, y.shape, labels.sensor_axes)
     y = shape_observations("y", y, traced.results.shape, layout, series=False)
     if not (observed := ~np.isnan(y).ravel()).any():
-        raise ValueError("`y`: got no value that is not missing, so the posterior would be the prior.")
+        raise See.CALIBRATION.bad_value("`y`: got no value that is not missing, so the posterior would be the prior.")
     noise = observation_noise(observation, jnp.asarray(y), cast(inputs, layout.dtype), jnp.asarray(observed))
     root = np.asarray(noise.root, float)[np.ix_(*[observed] * noise.root.ndim)]
     if not np.isfinite(root).all():
-        raise ValueError(f"`cov`: got a matrix that is singular in {layout.dtype}, expected a positive definite one.")
+        raise See.CALIBRATION.bad_value(
+            f"`cov`: got a matrix that is singular in {layout.dtype}, expected a positive definite one."
+        )
 
     problem = Problem(observation, len(prior), layout.shapes, y.shape, None, None, (), layout.structure, labels)
     unbounded = Unbounded(prior[:, varying].astype(float), None if layout.bounds is None else layout.bounds[:, varying])

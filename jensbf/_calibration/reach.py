@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.special import betainc
 
+from .._base.manual import See
 from ..localization import Localization
 from .update import Lists, Misfit, Reach, Rows, listed_increments
 
@@ -25,7 +26,7 @@ def by_distance(
     found = localization.map(lambda _, *found: found, jnp.zeros((len(varying), 1)), places)
     nearby, taper = (np.asarray(each)[varying] for each in found)
     if np.isnan(taper).any():
-        raise ValueError("`localization`: its `half_width` lies beyond its `max_half_width`.")
+        raise See.CALIBRATION.bad_value("`localization`: its `half_width` lies beyond its `max_half_width`.")
     weights, everywhere = taper * nearby[..., 1], np.isin(np.flatnonzero(varying), localization.global_coordinates)
     reached = np.flatnonzero(weights.any(1))
     return Reach(everywhere, (Lists(reached, nearby[reached, :, 0], weights[reached]),) if len(reached) else ())

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._base.manual import See
 from .._base.status import DivergenceError
 from .problem import Batch, Inverse
 from .reach import MOST_CHANCE, by_correlation, spans_the_prior
@@ -119,7 +120,11 @@ class Stepper:
 
         both = good & succeeded(later.predicted)
         if both.sum() < 2:
-            raise DivergenceError(f"Nearly every draw failed in one of the last two batches. At first: {later.error}")
+            raise DivergenceError(
+                See.CALIBRATION.message(
+                    f"Nearly every draw failed in one of the last two batches. At first: {later.error}"
+                )
+            )
         before, expected, after = (
             before[both[good]],
             expected[both[good]],
@@ -154,8 +159,11 @@ class Stepper:
         draws = self.problem.flat_draws(rows)
         if not np.isfinite(draws).all():
             raise DivergenceError(
-                f"The update after batch {stage.batches - 1} gave draws that are not finite: the misfit is too large "
-                f"for {draws.dtype}. Check the units of `y` and its noise, narrow the prior, or run in float64."
+                See.CALIBRATION.message(
+                    f"The update after batch {stage.batches - 1} gave draws that are not finite: the misfit is too "
+                    f"large for {draws.dtype}. Check the units of `y` and its noise, narrow the prior, or run in "
+                    "float64."
+                )
             )
         batch = self.problem.run(draws if stage.batches else self.problem.prior)
         _require_enough(batch, stage.batches)
@@ -183,11 +191,15 @@ def _require_enough(batch: Batch, index: int) -> None:
     where = f"batch {index}{' (the draws of the prior)' * (index == 0)}"
     if not batch.usable:
         raise DivergenceError(
-            f"`forward` failed in {where}, for draw {batch.first}: {batch.error}\n"
-            'With `on_failure="replace"`, `external` redraws those that fail, while at least half succeed.'
+            See.CALIBRATION.message(
+                f"`forward` failed in {where}, for draw {batch.first}: {batch.error}\n"
+                'With `on_failure="replace"`, `external` redraws those that fail, while at least half succeed.'
+            )
         )
     if 2 * count > size or size - count < 3:
         raise DivergenceError(
-            f"Too many runs of `forward` failed to go on: {count} of {size} in {where}. It was first draw "
-            f"{batch.first}: {batch.error}\nNarrow the prior, or give `bounds=`."
+            See.CALIBRATION.message(
+                f"Too many runs of `forward` failed to go on: {count} of {size} in {where}. It was first draw "
+                f"{batch.first}: {batch.error}\nNarrow the prior, or give `bounds=`."
+            )
         )

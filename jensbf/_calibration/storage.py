@@ -1,4 +1,4 @@
-"""A calibration's checkpoint. docs/calibration.md specifies the format."""
+"""A calibration's checkpoint. docs/reference/formats.md specifies the format."""
 
 import dataclasses
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.warnings import warn
+from .._base.manual import See
 from .._streaming.checkpoint import Checkpoint
 from .._streaming.fingerprint import digest, first_difference, sketch
 from .steps import Stage, Stepper, succeeded
@@ -78,7 +78,7 @@ def load(store: Checkpoint, stepper: Stepper, settings: dict[str, Any], force: b
         if difference and not force:
             raise store.error(f"is from another run: {difference}", _OVERRIDE)
         if difference:
-            warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
+            See.CHECKPOINTS.warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
 
     refuse_if(difference := first_difference(header["settings"], settings))
     problem, record = stepper.problem, header["record"]

@@ -14,6 +14,7 @@ from .._base import doubts
 from .._base.kernels.compute import any_of_each, matmul, stored, total, where_needed
 from .._base.kernels.devices import keep_split
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.status import first_failure
 from .._base.tracing.traced import cast
 from .._base.tracing.user_functions import constrained
@@ -113,7 +114,9 @@ class Analyzer(eqx.Module):
         analysis = updated(filter, forecast, evidence, key)
         shape, wanted = analysis.members.shape, forecast.members.shape
         if len(shape) != 2 or shape[1] != wanted[1]:
-            raise ValueError(f"{type(self.filter).__name__}.update: got members of shape {shape}, expected {wanted}.")
+            raise See.FILTERS.bad_value(
+                f"{type(self.filter).__name__}.update: got members of shape {shape}, expected {wanted}."
+            )
         memory = forecast.memory if analysis.memory is None else analysis.memory
         ess = jnp.asarray(shape[0] if analysis.ess is None else analysis.ess, self.layout.dtype)
         analysis = analysis if filter.resamples or filter.weighted else with_pressure(analysis, forecast)

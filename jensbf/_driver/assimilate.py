@@ -177,6 +177,11 @@ def analyze(
     The options are those of `assimilate`, but `inputs` has no cycle axis, and with `throw=False` the return
     value is the pair (posterior, status). A filter that learns across cycles starts afresh in each call.
     `bounds` are as a `Model`'s.
+
+    Args:
+        observation: the observation model.
+        forecast: the members before the update, on the leading axis.
+        y: one observation. NaN means "not observed".
     """
     check_observation(observation)
     key, (forecast, labels) = checks.random_key(key), read_start("forecast", forecast, filter, observation)

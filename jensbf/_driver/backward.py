@@ -1,4 +1,4 @@
-"""A smoother's step from one cycle to the one before. docs/smoothing.md derives each kind.
+"""A smoother's step from one cycle to the one before. docs/methods/smoothing.md derives each kind.
 
 `link` keeps what the step needs of a cycle of the filter. `back` turns the belief after that cycle into the belief
 before it. A belief is (members, log-weights), unless a kind says otherwise.

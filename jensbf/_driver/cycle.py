@@ -15,6 +15,7 @@ from .._base.doubts import History
 from .._base.failures import Ledger
 from .._base.kernels.compute import stored
 from .._base.kernels.draws import fold_in, split, stream_key
+from .._base.manual import See
 from .._base.status import Status, success, with_history
 from .._base.tracing.traced import cast
 from .._base.tracing.user_functions import call
@@ -156,7 +157,9 @@ class Cycle(eqx.Module):
         analysis, innovation, verdict = self.analyzer(forecast, y, inputs, key, transition, step)
         size = len(forecast.ensemble)
         if len(analysis.members) < size:
-            raise ValueError(f"Got {len(analysis.members)} posterior samples, expected at least the {size} members.")
+            raise See.FILTERS.bad_value(
+                f"Got {len(analysis.members)} posterior samples, expected at least the {size} members."
+            )
         outputs, ledger = self._summaries(forecast, analysis, inputs) | innovation, progress.state._ledger
         if tried is not None:
             verdict = dataclasses.replace(verdict, code=tried.code(verdict.code))

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from .._base.labels import Labels, Space
 from .._base.labels.times import text_of
+from .._base.manual import See
 
 
 def _names(tree: PyTree) -> list[str]:
@@ -20,7 +21,7 @@ def _names(tree: PyTree) -> list[str]:
         for name, path in zip(plain, paths, strict=True)
     ]
     if len(set(names)) < len(names):
-        raise ValueError(f"Several leaves have the name {max(names, key=names.count)!r}. Rename one.")
+        raise See.LABELS.bad_value(f"Several leaves have the name {max(names, key=names.count)!r}. Rename one.")
     return names
 
 
@@ -61,7 +62,7 @@ def coordinate_names(tree: PyTree, labels: Labels, wanted: Iterable[int]) -> lis
 
 def require_one_run(name: str, batch: tuple[int, ...]) -> None:
     if batch:
-        raise ValueError(
+        raise See.TRACING.bad_value(
             f"`{name}`: got a batch of runs of shape {batch}, expected one run. Call this inside the `vmap`, or pick "
             "one with jax.tree.map(lambda x: x[i], ...)."
         )

@@ -15,6 +15,7 @@ from .._base import doubts, memory
 from .._base.data import checks
 from .._base.kernels.compute import where_needed
 from .._base.kernels.draws import split, stream_key
+from .._base.manual import See
 from .._base.tracing.cache import compiled
 from . import linear_step
 from .backward import Belief, BlockAncestry, Regression, Reweighting, distinct_size
@@ -32,7 +33,9 @@ def path_count(paths: Any, cycles: int, member: PyTree) -> int | None:
     if paths is None:
         return None
     if isinstance(paths, bool):
-        raise TypeError(f"`paths`: got {paths}, expected their number, such as 400, or None.")
+        raise See.SMOOTHING_AND_FORECASTS.bad_type(
+            f"`paths`: got {paths}, expected their number, such as 400, or None."
+        )
     paths = checks.count("paths", paths)
     size = paths * cycles * memory.size_of(member)
     memory.require(size, "paths", f"{paths:,} paths of {cycles:,} cycles", "Ask for fewer.")

@@ -19,6 +19,7 @@ from .._base.labels import Axis, Labels, order_of
 from .._base.labels.axes import CYCLES, axis_from
 from .._base.labels.clock import Clock
 from .._base.labels.times import check_increasing
+from .._base.manual import See
 from .._base.status import Status
 from .._base.tracing.cache import compiled
 from .._base.tracing.user_functions import constrained, freeze
@@ -99,13 +100,15 @@ def times_ahead(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axi
     """Those that are given, else those that follow the state's, else the inputs'."""
     if time is not None:
         if np.ndim(time) != 1 or len(time) != cycles:
-            raise ValueError(f"`time`: got shape {np.shape(time)}, expected one label for each of {cycles} cycles.")
+            raise See.SMOOTHING_AND_FORECASTS.bad_value(
+                f"`time`: got shape {np.shape(time)}, expected one label for each of {cycles} cycles."
+            )
         name, axis = "time", axis_from(time)
         check_increasing(name, axis)
     else:
         expected, dated = clock.following(cycles) if clock else None, first_dated(inputs)
         if dated is not None and expected is None and len(dated[1].index) > cycles:
-            raise ValueError(
+            raise See.INPUTS.bad_value(
                 f"`inputs`: got {len(dated[1].index)} times, expected {cycles}. Give the forecast's `time=` to pick "
                 "them by, since `start` has no evenly spaced times to go on from."
             )
@@ -139,6 +142,7 @@ def predict(
 
     Args:
         start: a `result.state`, with its weights, or an ensemble.
+        cycles: the number of cycles to forecast.
         inputs: those of the cycles to come. From a longer, dated table, those dates are picked.
         paths: how many joint draws of the whole future to give, in `.paths` and `.observations.paths`.
         time: their labels. By default the state's own go on, if they are evenly spaced; or else those of `inputs`.
@@ -147,7 +151,7 @@ def predict(
     """
     checks.instance("model", model, Model, "a jensbf.Model")
     if isinstance(start, Result | Estimate):
-        raise TypeError(
+        raise See.SMOOTHING_AND_FORECASTS.bad_type(
             "`start`: got a whole result, expected its `.state` (`.filtered.state` after `smooth`) or an ensemble."
         )
     cycles, key, mesh = checks.count("cycles", cycles), checks.random_key(key), line_mesh(mesh)

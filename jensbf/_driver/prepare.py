@@ -15,9 +15,9 @@ from .._base.data.narrowing import check_steps
 from .._base.kernels.devices import line_mesh, place
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.status import success
 from .._base.tracing.user_functions import freeze
-from .._base.warnings import warn
 from .._problem import binding
 from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Dynamics
@@ -55,7 +55,9 @@ def prepare_levels(quantiles: Any) -> Any:
         return checks.number("quantiles", quantiles, at_least=0, at_most=1, scalar=False).ravel()
     levels = np.atleast_1d(host_array("quantiles", quantiles)).astype(float)
     if levels.ndim > 1 or not len(levels) or not ((levels >= 0) & (levels <= 1)).all():
-        raise ValueError(f"`quantiles`: got {quantiles!r}, expected levels from 0 to 1, such as (0.05, 0.5, 0.95).")
+        raise See.SMOOTHING_AND_FORECASTS.bad_value(
+            f"`quantiles`: got {quantiles!r}, expected levels from 0 to 1, such as (0.05, 0.5, 0.95)."
+        )
     return levels
 
 
@@ -76,7 +78,7 @@ def _without_integers(filter: AbstractFilter, layout: Layout, bind: Callable[[La
         bound = bind(layout.real)
     except (TypeError, ValueError) as error:
         raise type(error)(f"{error}\nNote: {blurs}") from error
-    warn(f"{blurs} It is treated as continuous; give it as floats if it is.")
+    See.FILTERS.warn(f"{blurs} It is treated as continuous; give it as floats if it is.")
     return bound
 
 

@@ -26,6 +26,7 @@ from .._base.labels import (
 from .._base.labels.matching import is_other, is_rearranged, pairing
 from .._base.labels.times import check_increasing
 from .._base.layout import Layout
+from .._base.manual import See
 from .._problem.pointwise import AbstractPointwiseObservation
 
 
@@ -33,7 +34,7 @@ def _from_dataset(name: str, dataset: Any) -> tuple[np.ndarray, Axes]:
     """The variables as the last axis, like a DataFrame's columns."""
     variables = list(dataset.data_vars.values())
     if not variables or any(set(each.dims) != set(variables[0].dims) for each in variables):
-        raise ValueError(
+        raise See.OBSERVATIONS.bad_value(
             f"`{name}`: got an xarray Dataset whose variables differ in their dimensions. Pick one variable."
         )
     arrays = [host_array(name, each.transpose(*variables[0].dims)) for each in variables]
@@ -41,7 +42,7 @@ def _from_dataset(name: str, dataset: Any) -> tuple[np.ndarray, Axes]:
     if len(arrays) == 1:
         return arrays[0], axes
     if len(axes) > 1:
-        raise ValueError(
+        raise See.OBSERVATIONS.bad_value(
             f"`{name}`: got an xarray Dataset of several fields, whose order in h's result is unclear. "
             "Pick one variable, or join them with .to_dataarray()."
         )
@@ -74,7 +75,7 @@ def in_known_order(name: str, array: Any, own: Space | None, known: Labels, skip
         if wanted is known.grid:
             check_places(name, own, wanted)
             if known.moving and len(shape) == 1 and is_rearranged(own.axes, wanted.axes):
-                raise ValueError(
+                raise See.OBSERVATIONS.bad_value(
                     f"`{name}` has the Grid's cells in another order, and h takes its points from the inputs, which "
                     "may have either. Put both in the Grid's order, or pass `.to_numpy()` if they match."
                 )
@@ -102,7 +103,9 @@ def read_series(ys: Any, known: Labels) -> tuple[Any, Labels]:
     """The observations in their own precision, and the labels with theirs."""
     array, axes = _read("ys", ys)
     if not array.ndim or not len(array):
-        raise ValueError(f"`ys`: got shape {array.shape}, expected a leading axis of at least one cycle.")
+        raise See.OBSERVATIONS.bad_value(
+            f"`ys`: got shape {array.shape}, expected a leading axis of at least one cycle."
+        )
     if not axes:
         return in_known_order("ys", array, None, known, 1)
     array, axes = time_first("ys", array, axes)
@@ -132,7 +135,7 @@ def shape_observations(
         if given not in (shape, (size,)) and not (size == 1 and given == ()):
             wanted = ("cycles", *shape) if series else shape
             hint = " Is it transposed? Cycles go first." if series and ys.shape[0] == size else ""
-            raise ValueError(
+            raise See.OBSERVATIONS.bad_value(
                 f"`{name}`: got shape {ys.shape}, expected {str(wanted).replace(chr(39), '')}, since h returns "
                 f"shape {shape} for a member of shape {shapes(layout.template())}.{hint} "
                 + (note.strip() or "The ensemble's members must be on its leading axis.")
@@ -142,7 +145,7 @@ def shape_observations(
         with np.errstate(over="ignore"):
             ys = np.asarray(ys, layout.dtype)
         if np.isinf(ys).any():
-            raise ValueError(
+            raise See.OBSERVATIONS.bad_value(
                 f"`{name}`: got an infinite value at index {np.argwhere(np.isinf(ys))[0].tolist()}, "
                 f"expected finite {layout.dtype} values, with NaN for what is missing."
             )
@@ -158,7 +161,7 @@ def check_possible(name: str, observation: Any, ys: Any, labels: Labels, first_c
     for row, column in np.argwhere(observation._impossible(flat))[:1]:
         named = labels.components is not None and len(labels.components) == flat.shape[1]
         place = tuple(map(int, np.unravel_index(column, ys.shape[1:]))) if ys.ndim > 2 else column
-        raise ValueError(
+        raise See.OBSERVATIONS.bad_value(
             f"`{name}`: got {flat[row, column]:g} at cycle {int(first_cycle) + row}, in component {place}"
             f"{f' ({labels.components[column]})' if named else ''}, expected {observation._expected}. "
             "NaN is for what is missing."

@@ -14,10 +14,10 @@ from .._base.kernels.devices import entry_point
 from .._base.kernels.draws import stream_key
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.status import Details, Status, first_failure, with_failures
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import cast
-from .._base.warnings import warn
 from .._problem import binding
 from .._problem.bounds import inside, with_bounds
 from .._problem.dynamics import Dynamics, GaussianDynamics, Transition
@@ -41,6 +41,13 @@ def simulate(
     """A true trajectory from `x0` and its observations, (truth, ys). Time 0 is in neither, unless it is observed.
 
     With `throw=False` a non-finite run raises nothing, and its status comes as a third value.
+
+    Args:
+        model: the dynamics and the observation.
+        x0: one state, at time 0.
+        cycles: the number of cycles to simulate.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        inputs: as in `assimilate`.
     """
     checks.instance("model", model, Model, "a jensbf.Model")
     cycles, key = checks.count("cycles", cycles), checks.random_key(key)
@@ -54,7 +61,7 @@ def simulate(
     dynamics, layout = bind_free(dynamics_in_order(model.dynamics, labels, x0, 0), layout, one_cycle, key)
     observation = bind_drawn(observation, layout, one_cycle, key)
     if observation is None:
-        raise TypeError(
+        raise See.SMOOTHING_AND_FORECASTS.bad_type(
             "`simulate` must draw observations: got a Likelihood or PointwiseObservation without `sample=`."
         )
     layout = with_bounds(layout.with_land(x0), model.bounds)
@@ -106,10 +113,18 @@ def forecast(
     inputs: PyTree = None,
     throw: bool = True,
 ) -> PyTree:
-    """Move every member through one cycle. `inputs` and `throw` are as in `analyze`."""
+    """Move every member through one cycle. `inputs` and `throw` are as in `analyze`.
+
+    Args:
+        dynamics: a `GaussianDynamics` or a `Dynamics`.
+        ensemble: the members, on the leading axis.
+        key: a JAX random key, such as `jax.random.key(0)`.
+    """
     check_dynamics(dynamics)
     if isinstance(ensemble, State):
-        raise TypeError("`ensemble`: got a State, expected members. Pass `state.ensemble`, or use `predict`.")
+        raise See.SMOOTHING_AND_FORECASTS.bad_type(
+            "`ensemble`: got a State, expected members. Pass `state.ensemble`, or use `predict`."
+        )
     key, (ensemble, labels) = checks.random_key(key), read_start("ensemble", ensemble, dynamics)
     inputs, (ensemble, layout) = prepare_inputs(inputs, None, labels)[0], members_of("ensemble", ensemble)
     one_cycle = binding.cycle_template(inputs, layout.dtype, series=False)
@@ -126,5 +141,7 @@ def forecast(
 
     status = diagnosis.explain(status, find, layout, inputs)
     if throw and not checks.is_traced(status) and status._replaced is not None and status.ok and status.replaced:
-        warn(f"The forecast is {status.message}\nWith `throw=False` you get this status in place of a warning.")
+        See.SIMULATORS.warn(
+            f"The forecast is {status.message}\nWith `throw=False` you get this status in place of a warning."
+        )
     return report_run(status, members if throw else (members, status), throw)

@@ -15,6 +15,7 @@ from .._base.kernels import linalg
 from .._base.kernels.compute import centre, divide, matmul, standardise, where_needed
 from .._base.kernels.draws import stream_key
 from .._base.layout import Layout
+from .._base.manual import See
 from .._problem.dynamics import GaussianDynamics, Transition
 from .._problem.watching import run_watched, simulator_of
 
@@ -23,7 +24,9 @@ Members = Float[Array, "members state"]
 
 def refuse_to_replace(dynamics: Any, reason: str) -> None:
     if (simulator := simulator_of(dynamics)) is not None and simulator.replaces:
-        raise TypeError(f'{reason}, so it cannot go on without a member: got `on_failure="replace"`, expected "stop".')
+        raise See.SIMULATORS.bad_type(
+            f'{reason}, so it cannot go on without a member: got `on_failure="replace"`, expected "stop".'
+        )
 
 
 def ledger_for(dynamics: Any, ledger: Ledger | None, layout: Layout) -> Ledger | None:

@@ -17,6 +17,7 @@ from .._base.data import checks
 from .._base.kernels.compute import where_needed
 from .._base.kernels.devices import entry_point
 from .._base.kernels.draws import fold_in, split, stream_key
+from .._base.manual import See
 from .._base.status import Status, report
 from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast, template, trace
@@ -188,7 +189,7 @@ def _method(setup: Setup) -> Method:
     if filter.resamples:
         return Reweighting()
     if filter.weighted:
-        raise TypeError(
+        raise See.SMOOTHING_AND_FORECASTS.bad_type(
             f"{type(filter).__name__} carries weights, so `smooth` must follow its ancestors: expected a filter that "
             "sets `resamples = True` and returns `Analysis(..., ancestors=...)`."
         )
@@ -293,7 +294,7 @@ def smooth(
     layout, total, method = setup.cycle.analyzer.layout, len(setup.data[0]), _method(setup)
     reach, paths = total - 1 if lag is None else min(lag, total - 1), path_count(paths, total, layout.template())
     if paths is not None and reach < total - 1:
-        raise ValueError(
+        raise See.SMOOTHING_AND_FORECASTS.bad_value(
             f"`paths` are draws of the whole past given all the data, and with `lag={lag}` each cycle has seen other "
             "data. Leave out one of the two, or smooth a shorter stretch from an earlier `state`."
         )

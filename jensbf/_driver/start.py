@@ -13,6 +13,7 @@ from .._base.data.arrays import as_state, shapes
 from .._base.data.states import read_state
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.traced import cast
 from .._problem.problem import Problem
 from ..filters import AbstractFilter
@@ -71,7 +72,7 @@ def first_state(
     if shapes(kept) != shapes(memory) or (start.log_weights is None) != (log_weights is None):
         while type(filter) in (FindingWidth, WithGlobals):
             filter = filter.filter  # type: ignore[attr-defined]
-        raise ValueError(
+        raise See.ENSEMBLES.bad_value(
             f"Got a state whose weights or memory do not belong to this {type(filter).__name__}. To change filter, or "
             "between a given and a found half-width, pass `state.ensemble` (resampled first, if it has weights)."
         )
@@ -93,7 +94,7 @@ def fitted_memory(memory: PyTree, fresh: PyTree) -> PyTree:
         if leaf is None or leaf.ndim != like.ndim:
             return like if leaf is None else leaf
         if leaf.dtype.kind == "f" != like.dtype.kind:
-            raise TypeError(
+            raise See.INPUTS.bad_type(
                 "`inputs`: got whole numbers, expected floats, like the earlier ones that the filter keeps."
             )
         leaf = jnp.asarray(leaf, like.dtype)[tuple(map(slice, like.shape))]

@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._base.labels import Axis, Labels, Space
 from .._base.labels.times import decoded
+from .._base.manual import See
 from .naming import leaf_names, leaf_spaces, require_one_run
 
 FORMAT_VERSION = 1
@@ -47,7 +48,7 @@ def _state_axes(shapes: dict[str, tuple], spaces: dict[str, Space | None], dims:
     for name, names in (dims if isinstance(dims, dict) else {} if dims is None else {"": dims}).items():
         names = (names,) if isinstance(names, str) else tuple(names)
         if name not in axes or len(names) != len(axes[name]):
-            raise ValueError(f"`dims`: got {dims!r}, expected names for the axes {axes.get('', axes)}.")
+            raise See.LABELS.bad_value(f"`dims`: got {dims!r}, expected names for the axes {axes.get('', axes)}.")
         axes[name] = names
     return axes
 
@@ -56,7 +57,9 @@ def require_xarray() -> Any:
     try:
         import xarray
     except ImportError as error:
-        raise ImportError("`to_xarray` needs xarray: install jensbf with its [xarray] extra.") from error
+        raise ImportError(
+            See.LABELS.message("`to_xarray` needs xarray: install jensbf with its [xarray] extra.")
+        ) from error
     return xarray
 
 
@@ -80,7 +83,7 @@ class _Export:
         for name, leaf in leaf_names(tree).items():
             own, attrs = describe(name, leaf) if describe else (_axes(_join(stem, name, "axis"), leaf.ndim - 1), {})
             if (variable := _join(stem, name)) in self.variables or variable == self.labels.time_name:
-                raise ValueError(f"`to_xarray`: two outputs would both be named {variable!r}. Rename one.")
+                raise See.LABELS.bad_value(f"`to_xarray`: two outputs would both be named {variable!r}. Rename one.")
             self.variables[variable] = ((self.labels.time_name, *own), leaf, attrs)
 
     def add_states(self, stem: str, tree: PyTree, *between: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.data.host import host_array
 from .._base.labels import axes_of, role_of
-from .._base.warnings import warn
+from .._base.manual import See
 
 ROLES = ("latitude", "longitude")
 # As NEMO, MOM, WRF, POP, ROMS and MPAS name them.
@@ -56,7 +56,7 @@ class Placement(NamedTuple):
         unnamed = "units" not in self.field[self.axes[0]].attrs
         globe = north.min() < -1.3 and north.max() > 1.3 and 5.8 < np.ptp(east) < 6.29
         if self._says_radians(self.axes[0]) or (unnamed and globe):
-            warn(
+            See.GRIDS.warn(
                 f"`field`: {self.axes[:2]} look like radians, and are read as degrees. Convert them with `np.degrees`, "
                 "and give them the units degrees_north and degrees_east."
             )
@@ -111,10 +111,12 @@ def _rectilinear_axes(field: Any) -> tuple[str, ...] | None:
     roles = {_role(each): each.name for each in along}
     sphere = [roles[role] for role in ROLES if role in roles]
     if len(sphere) == 1:
-        raise ValueError(f"`field`: got {sphere[0]!r} alone, expected both latitude and longitude, or neither.")
+        raise See.GRIDS.bad_value(
+            f"`field`: got {sphere[0]!r} alone, expected both latitude and longitude, or neither."
+        )
     axes = (*sphere, *(each.name for each in along if each.name not in sphere))
     if not sphere and (ignored := _pairs(field, _any_role, ROLES)):
-        warn(
+        See.GRIDS.warn(
             f"`field` has {'two-dimensional ' * (field[ignored[0][0]].ndim == 2)}latitudes and longitudes, which are "
             f"ignored: the Grid is Cartesian. Give `axes={ignored[0]}` to use them, or `axes={axes}` to keep "
             "these."
@@ -125,9 +127,9 @@ def _rectilinear_axes(field: Any) -> tuple[str, ...] | None:
 def _horizontal_axes(field: Any) -> tuple[str, str]:
     pairs = _pairs(field, _role, ROLES) or _pairs(field, _any_role, ROLES) or _pairs(field, _direction, ("x", "y"))
     if len(pairs) > 1:
-        raise ValueError(f"`field` has several positions, {pairs}. Choose one with `axes=`.")
+        raise See.GRIDS.bad_value(f"`field` has several positions, {pairs}. Choose one with `axes=`.")
     if not pairs:
-        raise ValueError(
+        raise See.GRIDS.bad_value(
             f"`field`: got the dimensions {field.dims} and the coordinates {tuple(field.coords)}, expected two or "
             "three dimensions besides time, each with a coordinate; or a latitude and a longitude, or x and y, that "
             "span the same one or two dimensions. Name other coordinates with `axes=`."
@@ -138,10 +140,14 @@ def _horizontal_axes(field: Any) -> tuple[str, str]:
 def _chosen_axes(field: Any, axes: Any) -> tuple[str, ...]:
     names = tuple(axes) if isinstance(axes, list | tuple) else ()
     if len(set(names)) != len(names) or len(names) not in (2, 3) or any(name not in field.coords for name in names):
-        raise ValueError(f"`axes`: got {axes!r}, expected two or three of the coordinates {tuple(field.coords)}.")
+        raise See.GRIDS.bad_value(
+            f"`axes`: got {axes!r}, expected two or three of the coordinates {tuple(field.coords)}."
+        )
     roles = [_any_role(field[name]) for name in names]
     if any(roles) and tuple(roles[:2]) != ROLES:
-        raise ValueError(f"`axes`: got {names}, expected the latitude first and the longitude second, or neither.")
+        raise See.GRIDS.bad_value(
+            f"`axes`: got {names}, expected the latitude first and the longitude second, or neither."
+        )
     return names
 
 
@@ -149,7 +155,7 @@ def _with_vertical(field: Any, axes: tuple[str, ...]) -> tuple[str, ...]:
     spanned = {dim for name in axes for dim in field[name].dims}
     rest = [dim for dim in field.dims if dim not in spanned]
     if len(axes) + len(rest) > 3 or any(dim not in field.coords for dim in rest):
-        raise ValueError(
+        raise See.GRIDS.bad_value(
             f"`field`: besides time and the dimensions of {axes} it has {tuple(rest)}, expected at most one vertical "
             "in all, with a coordinate. Name that in `axes=`, number the levels with `assign_coords`, or select one."
         )
@@ -158,7 +164,7 @@ def _with_vertical(field: Any, axes: tuple[str, ...]) -> tuple[str, ...]:
     alike, crossed = set(first) == set(second) and len(first) in (1, 2), len(first) == len(second) == 1
     if not (alike or crossed) or any(len(dims) != 1 or dims[0] in (*first, *second) for dims in vertical):
         spans = {name: field[name].dims for name in axes}
-        raise ValueError(
+        raise See.GRIDS.bad_value(
             f"`axes`: got {spans}, expected two coordinates that span one or two dimensions, and maybe a vertical "
             "along another. Levels whose depth varies from cell to cell must be given by their number."
         )
@@ -188,10 +194,12 @@ def placement_of(whole: Any, axes: Any) -> Placement:
         on_sphere = _role(field[found[0]]) == "latitude"
     for name in found:
         if not whole[name].variable.broadcast_equals(field[name].variable):
-            raise ValueError(f"`field`: its coordinate {name!r} changes with time, expected cells that stay in place.")
+            raise See.GRIDS.bad_value(
+                f"`field`: its coordinate {name!r} changes with time, expected cells that stay in place."
+            )
     land = np.isnan(host_array("field", whole).astype(float)).any(tuple(map(whole.dims.index, times)))
     if land.all():
-        raise ValueError("`field`: every cell is NaN at some time. Pass one time at which only land is.")
+        raise See.GRIDS.bad_value("`field`: every cell is NaN at some time. Pass one time at which only land is.")
     placement = Placement(field, land, found, on_sphere)
     # A list keeps its stations' names and heights.
     kept = {*field.dims, *found} | {name for name in field.coords if field[name].ndim and not placement.is_rectilinear}

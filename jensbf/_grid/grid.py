@@ -13,8 +13,8 @@ from .._base.data.host import host_array
 from .._base.kernels.draws import stream_key
 from .._base.labels import Axis, Labels, Space, axes_of, role_of, space_of
 from .._base.labels.matching import is_rearranged, listed
+from .._base.manual import See
 from .._base.tracing.cache import compiled
-from .._base.warnings import warn
 from .._driver.naming import leaf_names, leaf_spaces, require_one_run
 from .._driver.result import labels_of
 from .._driver.xarray import require_xarray
@@ -39,7 +39,7 @@ def _as_table(points: Any) -> Any:
 
 def _variables(points: Any) -> dict:
     if not isinstance(points, Mapping) or not points:
-        raise ValueError("`points`: expected a dict with the points of at least one variable.")
+        raise See.GRIDS.bad_value("`points`: expected a dict with the points of at least one variable.")
     return {name: OwnPoints(own, name) if callable(own) else _as_table(own) for name, own in points.items()}
 
 
@@ -95,7 +95,9 @@ class Grid:
         if max_gap is None:
             return None
         if not self._is_list:
-            raise ValueError("`max_gap` is for a list of cells. This field's rows and columns tell its neighbours.")
+            raise See.GRIDS.bad_value(
+                "`max_gap` is for a list of cells. This field's rows and columns tell its neighbours."
+            )
         gap = np.inf if max_gap == np.inf else float(checks.number("max_gap", max_gap, above=0))
         return gap if self.sphere_radius is None else 2 * float(np.sin(min(gap / self.sphere_radius, np.pi) / 2))
 
@@ -122,7 +124,7 @@ class Grid:
             alike = [label for label in table.columns if role and role_by_name(label) == role]
             matches = [dim] if dim in table.columns else [label for label in alike if role_of(label)] or alike
             if len(matches) != 1:
-                raise ValueError(
+                raise See.GRIDS.bad_value(
                     f"`{name}`: got the columns {list(table.columns)}, expected one for each of {self.axes}."
                 )
             found += matches
@@ -132,10 +134,12 @@ class Grid:
         points = _as_table(points)
         array = host_array(name, points[self._columns(name, points)] if hasattr(points, "columns") else points)
         if array.ndim != 2 or array.shape[1] != len(self.axes):
-            raise ValueError(f"`{name}`: got shape {array.shape}, expected rows of {self.axes}.")
+            raise See.GRIDS.bad_value(f"`{name}`: got shape {array.shape}, expected rows of {self.axes}.")
         array = array.astype(float)
         if self._is_from_radians and may_be_radians(*array.T[:2]) and not may_be_radians(*self.positions.T[:2]):
-            warn(f"`{name}` look like radians, as the field's coordinates are, but points are read as degrees.")
+            See.GRIDS.warn(
+                f"`{name}` look like radians, as the field's coordinates are, but points are read as degrees."
+            )
         return array
 
     def _corners(self, points: np.ndarray) -> tuple[Any, ...]:
@@ -161,7 +165,7 @@ class Grid:
             inside, at_sea, points.index if hasattr(points, "columns") else np.arange(len(array))
         )
         if bad.any():
-            raise ValueError(f"`{name}`, read as {self.axes}, are {where}. Leave them out.")
+            raise See.GRIDS.bad_value(f"`{name}`, read as {self.axes}, are {where}. Leave them out.")
         labels = self._labels(points)
         if labels.points is None and name == "points":  # One of several variables has its labels from the dict.
             labels = labels.having(points=self._as_cells(points))
@@ -179,7 +183,7 @@ class Grid:
         if len(set(nearest)) == len(nearest):
             return Space(self.shape, (self._space.axes[0].at(index[nearest]),))
         if np.median(weights.max(1)) > 0.99:
-            warn(
+            See.GRIDS.warn(
                 "`points` has as many rows as the list, but not one for each of the Grid's cells. Readings with the "
                 "cells' labels will be put in the Grid's order. Give the points as a DataFrame with names for its rows."
             )
@@ -196,7 +200,7 @@ class Grid:
         if not isinstance(points, Mapping):
             return self._h("points", points, leaf)
         if leaf is not None:
-            raise ValueError("Got both a dict of `points` and `leaf=`. The dict's keys name the leaves.")
+            raise See.GRIDS.bad_value("Got both a dict of `points` and `leaf=`. The dict's keys name the leaves.")
         points = _variables(points)
         parts = tuple(self._h(f"points[{name!r}]", own, name) for name, own in points.items())
         return VariableValues(parts, tuple(points), self._labels(points))
@@ -285,9 +289,9 @@ class Grid:
             )
         )
         if not (kept := ~np.any([bad, *others.values()], 0)).any():
-            raise ValueError(f"`table`: no report is usable. The rows are {where or 'all empty'}.")
+            raise See.REPORTS.bad_value(f"`table`: no report is usable. The rows are {where or 'all empty'}.")
         if where:
-            warn(f"{(~kept).sum()} of {len(kept)} reports were left out. The rows are {where}.")
+            See.REPORTS.warn(f"{(~kept).sum()} of {len(kept)} reports were left out. The rows are {where}.")
         # Every variable gets as many slots, so that batches of one width have the same columns.
         slots = padded((cycle * len(names) + kind)[kept], numbers[kept], len(cycles) * len(names))
         by_cycle, axes = slots.reshape(len(cycles), -1, slots.shape[2]), len(self.axes)
@@ -304,7 +308,7 @@ class Grid:
             return field
         array = on_grid(field, self._space)
         if array.shape not in ((), self.shape):
-            raise ValueError(
+            raise See.GRIDS.bad_value(
                 f"Got a field of shape {array.shape}, expected a number or the Grid's shape, {self.shape}."
             )
         return array
@@ -326,7 +330,9 @@ class Grid:
         lengths, points = checks.number("length", length, above=0, scalar=False), self.positions
         wanted = len(self.axes) - (self.sphere_radius is not None)
         if lengths.shape != (wanted,) and (lengths.ndim or wanted == 2 and self.sphere_radius):
-            raise ValueError(f"`length`: got shape {lengths.shape}, expected {wanted} numbers for {self.axes}.")
+            raise See.GRIDS.bad_value(
+                f"`length`: got shape {lengths.shape}, expected {wanted} numbers for {self.axes}."
+            )
         if self.sphere_radius is not None:
             points = np.column_stack([self.sphere_radius * on_unit_sphere(*points.T[:2]), points[:, 2:]])
             lengths = lengths.ravel()[np.array([0, 0, 0, 1])[: points.shape[1]]]
@@ -357,14 +363,14 @@ class Grid:
         state = result.mean if result.mean is not None else result.state.ensemble
         spaces = leaf_spaces(state, labels_of(result))
         if any(space and is_rearranged(space.axes, self._space.axes) for space in spaces.values()):
-            warn(
+            See.GRIDS.warn(
                 "`result` is from an ensemble that has the Grid's labels in another order, and keeps its own. If its h "
                 "came from this Grid, it read the wrong cells: give the members the Grid's order."
             )
             return result.to_xarray()
         fields = {name: leaf for name, leaf in leaf_names(state).items() if leaf.shape[1:] == self.shape}
         if not fields:
-            raise ValueError(f"`result` has no field of the Grid's shape, {self.shape}.")
+            raise See.GRIDS.bad_value(f"`result` has no field of the Grid's shape, {self.shape}.")
         dataset = result.to_xarray(dims=dict.fromkeys(fields, self.dims))
         # A list without an index was matched by its latitudes, which are no names for its cells.
         unnamed = [dim for dim in self.dims if self._is_list and dim not in coords and dataset[dim].dtype.kind == "f"]

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._base.data.host import host_array
 from .._base.labels import Labels, Space, align, axes_of, check_places, space_of
+from .._base.manual import See
 from ..localization._geometry import is_code
 from .coordinates import Placement
 
@@ -36,7 +37,9 @@ class Line(eqx.Module):
         values = np.unwrap(coordinate, period=360) if is_longitude else coordinate
         values = values if _is_monotonic(values) else coordinate
         if not _is_monotonic(values):
-            raise ValueError(f"The coordinate {name!r} must hold at least two values, rising or falling throughout.")
+            raise See.GRIDS.bad_value(
+                f"The coordinate {name!r} must hold at least two values, rising or falling throughout."
+            )
         cells = np.argsort(values)
         values, cells = _from_its_western_edge(values[cells], cells) if is_longitude else (values[cells], cells)
         origin, values = float(values[0]), values - values[0]
@@ -155,7 +158,7 @@ class PointValues(eqx.Module):
         if axes_of(field) and self._built_on and self._built_on.grid:
             field = on_grid(field, self._built_on.grid)
         if getattr(field, "shape", None) != self.shape:
-            raise ValueError(
+            raise See.GRIDS.bad_value(
                 f"The Grid has shape {self.shape}, and the state "
                 f"{getattr(field, 'shape', 'is a PyTree: give `leaf=`')}."
             )
@@ -165,10 +168,14 @@ class PointValues(eqx.Module):
         else:
             assert self.points is not None and self._stencil is not None
             if isinstance(given := self.points(*inputs), dict):
-                raise ValueError(f"`points` returned a dict. Give `points={dict.fromkeys(given, 'that function')}`.")
+                raise See.GRIDS.bad_value(
+                    f"`points` returned a dict. Give `points={dict.fromkeys(given, 'that function')}`."
+                )
             points, columns = jnp.asarray(given, field.dtype), self._stencil.columns
             if points.shape[1:] != (columns,):
-                raise ValueError(f"`points` returned shape {points.shape}, expected (observations, {columns}).")
+                raise See.GRIDS.bad_value(
+                    f"`points` returned shape {points.shape}, expected (observations, {columns})."
+                )
             cells, weights, inside, at_sea = self._stencil.corners(points, jnp)
             valid = inside & at_sea
         values = (jnp.where(weights > 0, field.ravel()[cells], 0) * jnp.asarray(weights, field.dtype)).sum(1)

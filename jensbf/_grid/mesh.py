@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._base.labels.matching import listed
+from .._base.manual import See
 from .._base.tracing.cache import compiled
 from . import triangles
 from .coordinates import Placement
@@ -83,7 +84,7 @@ def mesh_of(placement: Placement, max_gap: float | None) -> tuple[Mesh, np.ndarr
     land = placement.land.ravel()[cells]
     if len(lost := np.flatnonzero(~is_position(flat, on_sphere) & ~land.all(1))):
         where = [str(tuple(each)) for each in np.stack(np.unravel_index(lost, positions.shape[:-1]), 1).tolist()]
-        raise ValueError(
+        raise See.GRIDS.bad_value(
             f"`field`: the cells {listed(where)} along {field[first].dims} have a value but no valid position. The "
             f"first has {first} = {flat[lost[0], 0]:g} and {second} = {flat[lost[0], 1]:g}. Drop them, or mask them."
         )

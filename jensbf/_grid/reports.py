@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.labels import Axis, times
 from .._base.labels.axes import axis_from
-from .._base.warnings import warn
+from .._base.manual import See
 
 
 def _decoded(name: str, labels: Any) -> Axis:
@@ -14,7 +14,9 @@ def _decoded(name: str, labels: Any) -> Axis:
     axis = axis_from(labels)
     axis = Axis("time", axis.index, axis.attrs)
     if (index := times.decoded(axis)) is None:
-        raise ValueError(f"{name}: expected numbers, dates, periods, durations or ISO 8601 text, such as 2024-01-31.")
+        raise See.REPORTS.bad_value(
+            f"{name}: expected numbers, dates, periods, durations or ISO 8601 text, such as 2024-01-31."
+        )
     return axis.at(index)
 
 
@@ -33,23 +35,27 @@ def cycles_of(column: Any, given: Any) -> tuple[Any, np.ndarray]:
     """The cycles' times, and the nearest to each report or else -1. One that lies halfway goes to the later cycle."""
     known = column.notna().to_numpy()
     if not known.any():
-        raise ValueError("`table`: no report is usable, since none has both a value and a time.")
+        raise See.REPORTS.bad_value("`table`: no report is usable, since none has both a value and a time.")
     when = _decoded(f"`table`'s column {column.name!r}", column[known])
     cycles = when.at(when.index.unique().sort_values()) if given is None else _decoded("`times`", given)
     if not (cycles.index.is_monotonic_increasing and cycles.index.is_unique):
-        raise ValueError("`times`: expected strictly increasing times, one for each cycle.")
+        raise See.REPORTS.bad_value("`times`: expected strictly increasing times, one for each cycle.")
     if (pair := times.comparable(when, cycles)) is None:
-        raise TypeError(
+        raise See.REPORTS.bad_type(
             f"`times`: got {times.describe(cycles)}, expected the kind of `table`'s column {column.name!r}, "
             f"{times.describe(when)}. Convert one of them."
         )
     (reported, wanted), found = pair, np.full(len(column), -1)
     if given is None and len(wanted) > 2 and times.step_of(wanted) is None and _is_uneven(wanted):
-        warn("The reports' times are unevenly spaced, and each becomes one cycle. Give the cycles' `times=`.")
+        See.REPORTS.warn(
+            "The reports' times are unevenly spaced, and each becomes one cycle. Give the cycles' `times=`."
+        )
     step = times.step_of(cycles.index) if times.kind_of(cycles.index) == times.kind_of(wanted) else None
     if hasattr(wanted, "to_timestamp") or (step is None and len(wanted) == 1):
         if not wanted.is_unique:
-            raise ValueError(f"`times`: several lie in one of the periods of `table`'s column {column.name!r}.")
+            raise See.REPORTS.bad_value(
+                f"`times`: several lie in one of the periods of `table`'s column {column.name!r}."
+            )
         found[known] = wanted.get_indexer(reported)
     else:
         first, last = _edges(cycles.index if step else wanted, step)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.warnings import warn
+from .._base.manual import See
 from .nodes import Nodes, embed, is_position, rounding_of
 from .triangles import Triangles, blocks, lengths
 
@@ -81,7 +81,7 @@ class Search(eqx.Module):
     def check_precision(self, dtype: Any) -> None:
         nodes = np.asarray([[0, 360]] if self.origin is None else [self.origin], dtype)
         if 2 * rounding_of(nodes, self.origin is None)[0] > 0.2 * self.spacing:
-            warn(
+            See.GRIDS.warn(
                 f"The Grid's cells are too close for moving points in {np.dtype(dtype)}, whose rounding can put one "
                 "by the wrong cell. Use x and y from a nearby origin, or JAX's 64-bit mode."
             )

@@ -3,6 +3,8 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._base.manual import See
+
 Points = Float[np.ndarray, "cells 3"]
 Triangles = Int[np.ndarray, "triangles 3"]
 NONE = np.zeros((0, 3), np.int32)
@@ -49,7 +51,9 @@ def _delaunay(points: Points, on_sphere: bool) -> Triangles:
         return Delaunay(points @ frame[1:].T / (1 + np.abs(points @ frame[:1].T))).simplices
     except QhullError as error:
         if "memory" in str(error).partition("\n")[0]:
-            raise MemoryError(f"There is not enough memory to triangulate {len(points):,} cells.") from error
+            raise MemoryError(
+                See.MEMORY.message(f"There is not enough memory to triangulate {len(points):,} cells.")
+            ) from error
         return NONE
 
 

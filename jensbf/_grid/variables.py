@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from .._base.data.host import host_array
 from .._base.labels import Axis, Labels, axes_of, disagreement, order_of, time_first
 from .._base.labels.matching import listed
-from .._base.warnings import warn
+from .._base.manual import See
 
 
 def rows_of(points: Any) -> Any:
@@ -38,7 +38,9 @@ class OwnPoints(eqx.Module):
     def __call__(self, *inputs: Any) -> Any:
         found = self.function(*inputs)
         if isinstance(found, Mapping) and self.name not in found:
-            raise ValueError(f"`points[{self.name!r}]` returned positions for {list(found)}, and none for itself.")
+            raise See.REPORTS.bad_value(
+                f"`points[{self.name!r}]` returned positions for {list(found)}, and none for itself."
+            )
         return found[self.name] if isinstance(found, Mapping) else found
 
 
@@ -67,7 +69,7 @@ class VariableValues(eqx.Module):
     def __call__(self, x: Any, *inputs: Any) -> Float[Array, "obs"]:
         if not isinstance(x, Mapping) or any(name not in x for name in self.names):
             has = f"has {list(x)}" if isinstance(x, Mapping) else "is no dict"
-            raise ValueError(f"`points` has the variables {list(self.names)}, and the state {has}.")
+            raise See.REPORTS.bad_value(f"`points` has the variables {list(self.names)}, and the state {has}.")
         return jnp.concatenate([part(x, *inputs) for part in self.parts])
 
 
@@ -82,24 +84,26 @@ def _table(name: str, values: Any, points: Any) -> tuple[Any, bool]:
     rows, count = rows_of(points), None if callable(points) else len(points)
     array, axes = host_array(name, values).astype(float), axes_of(values)
     if array.ndim != 2:
-        raise ValueError(f"`{name}`: got shape {array.shape}, expected (cycles, sensors).")
+        raise See.REPORTS.bad_value(f"`{name}`: got shape {array.shape}, expected (cycles, sensors).")
     array, (time, own) = time_first(name, array, axes) if axes else (array, (Axis(None, None),) * 2)
     if rows is not None and own.index is not None:
         if (order := order_of(own, Axis(None, rows), among_more=True)) is not None:
             array = array[:, order]
         elif not own.is_row_numbers:
             problem = disagreement(name, own, Axis(None, rows), "its points")
-            raise ValueError(f"{problem} Give a sensor without readings a column of NaN (`reindex`).")
+            raise See.REPORTS.bad_value(f"{problem} Give a sensor without readings a column of NaN (`reindex`).")
     elif hasattr(points, "columns") and _is_shuffled(own.index, points.index):
-        warn(
+        See.REPORTS.warn(
             f"`{name}` has the sensors {listed(own.index)}, and its points {listed(points.index)}. Row numbers and "
             "repeated names are no labels, so they are paired by position. If that is right, pass `.to_numpy()`."
         )
     if count not in (None, array.shape[1]):
-        raise ValueError(f"`{name}`: got {array.shape[1]} sensors, expected {count}, one for each of its points.")
+        raise See.REPORTS.bad_value(
+            f"`{name}`: got {array.shape[1]} sensors, expected {count}, one for each of its points."
+        )
     dated = time.index is not None and not time.is_row_numbers
     if dated and not time.index.is_unique:
-        raise ValueError(f"`{name}` repeats the time {time.index[time.index.duplicated()][0]}.")
+        raise See.REPORTS.bad_value(f"`{name}` repeats the time {time.index[time.index.duplicated()][0]}.")
     return pandas.DataFrame(array, time.index, rows), dated
 
 
@@ -109,7 +113,7 @@ def _check_numbered(cycles: Mapping[Any, Any]) -> None:
     for (name, own), (other, theirs) in itertools.combinations(numbered.items(), 2):
         unsure = Axis(None, own).is_row_numbers or Axis(None, theirs).is_row_numbers
         if unsure and not own.equals(theirs) and own.isin(theirs).any():
-            raise ValueError(
+            raise See.REPORTS.bad_value(
                 f"`values`: {name!r} has the rows {listed(own)}, and {other!r} has {listed(theirs)}. If these are "
                 "times, say so with `.rename_axis('time')` on each. To pair them by position, pass `.to_numpy()`."
             )
@@ -121,7 +125,9 @@ def joined(points: Mapping, values: Any) -> Any:
 
     if not isinstance(values, Mapping) or set(values) != set(points):
         got = list(values) if isinstance(values, Mapping) else type(values).__name__
-        raise ValueError(f"`values`: got {got}, expected a dict with the variables of `points`, {list(points)}.")
+        raise See.REPORTS.bad_value(
+            f"`values`: got {got}, expected a dict with the variables of `points`, {list(points)}."
+        )
     found = {name: _table(f"values[{name!r}]", values[name], own) for name, own in points.items()}
     _check_numbered({name: table.index for name, (table, _) in found.items() if hasattr(values[name], "iloc")})
     tables = [table for table, _ in found.values()]
@@ -129,13 +135,17 @@ def joined(points: Mapping, values: Any) -> Any:
     if len(times) < len(tables):
         if len({len(table) for table in tables}) > 1 or any(not each.equals(times[0]) for each in times):
             cycles = {name: len(table) for name, table in zip(points, tables, strict=True)}
-            raise ValueError(f"`values`: got {cycles} cycles, expected the same ones, or times for every variable.")
+            raise See.REPORTS.bad_value(
+                f"`values`: got {cycles} cycles, expected the same ones, or times for every variable."
+            )
         tables = [table.set_axis((times or [pandas.RangeIndex(len(table))])[0]) for table in tables]
     elif len({(each.dtype.kind.replace("i", "f"), getattr(each, "tz", None) is None) for each in times}) > 1:
-        raise TypeError(f"`values`: got times of the kinds {[str(each.dtype) for each in times]}, expected one kind.")
+        raise See.REPORTS.bad_type(
+            f"`values`: got times of the kinds {[str(each.dtype) for each in times]}, expected one kind."
+        )
     for (name, own), table in zip(points.items(), tables, strict=True):
         if callable(own) and not table.index.is_monotonic_increasing:
-            raise ValueError(
+            raise See.REPORTS.bad_value(
                 f"`values[{name!r}]`: expected increasing times, since its positions in `inputs` cannot be sorted with "
                 "it. Sort both."
             )
@@ -148,11 +158,13 @@ def by_variable(column: Any, names: Any) -> tuple[list, np.ndarray]:
     import pandas
 
     if isinstance(names, Mapping) and (fixed := [name for name, own in names.items() if not callable(own)]):
-        raise ValueError(
+        raise See.REPORTS.bad_value(
             f"`variables`: {fixed} have fixed points, but reports fill a variable's columns in the table's order. Give "
             "each a function of the inputs, or use `readings`."
         )
     names = sorted(column.dropna().unique().tolist()) if names is None else names
     if isinstance(names, str) or not len(names) or len(set(names)) != len(names):
-        raise ValueError(f"`variables`: got {names!r}, expected a list of different names, or the dict of `points`.")
+        raise See.REPORTS.bad_value(
+            f"`variables`: got {names!r}, expected a list of different names, or the dict of `points`."
+        )
     return list(names), pandas.Index(list(names)).get_indexer(column)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.data import checks
 from .._base.kernels.draws import normal
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.ranges import Range
 from .._base.tracing.user_functions import call_for_array
 from .noise import Level, labels_of, scale_setting
@@ -42,6 +43,10 @@ class LogNormalObservation(AbstractPointwiseObservation):
     """log y = log h(x) + independent Gaussian noise of standard deviation `sigma`, so h(x) is the median.
 
     `sigma` is a number, one for each component, or a function of the cycle's inputs.
+
+    Args:
+        h: `h(x) -> medians` for one member.
+        sigma: the standard deviation of log y.
     """
 
     _numbers: ClassVar[tuple[str, ...]] = ("sigma",)
@@ -126,7 +131,7 @@ class VaryingGaussian(AbstractPointwiseObservation):
         if self.low is None:
             return _Censored(std, relative, None)
         if not inputs and (callable(self.low) or callable(self.high)):
-            raise ValueError("`limits` has a function of each cycle's inputs, but the run got no `inputs=`.")
+            raise See.INPUTS.bad_value("`limits` has a function of each cycle's inputs, but the run got no `inputs=`.")
         ends = (
             call_for_array("limits", end, None, inputs=inputs) if callable(end) else end
             for end in (self.low, self.high)

@@ -17,9 +17,9 @@ from .._base.data.arrays import leaf_paths
 from .._base.data.checks import GENERATOR, is_traced
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.traced import Traced, programs_in, template
 from .._base.tracing.user_functions import check_state, freeze
-from .._base.warnings import warn
 from .dynamics import Dynamics, GaussianDynamics
 from .noise import OF_THE_STATE, plain_std
 from .observations import Likelihood, Observation, by_its_law
@@ -77,9 +77,13 @@ def _check_reads_inputs(name: str, level: Callable, of_state: Any) -> None:
     """A level gets the inputs alone. Only the name of its argument can show that the state was meant."""
     own, others = _required(level), _required(of_state)
     if len(own) > 1:
-        raise TypeError(f"`{name}`: got a function of {own}, expected one of the cycle's inputs alone. {OF_THE_STATE}")
+        raise See.NOISE.bad_type(
+            f"`{name}`: got a function of {own}, expected one of the cycle's inputs alone. {OF_THE_STATE}"
+        )
     if own and own[0] in {"x", "state", *others[:1]} - set(others[1:]):
-        warn(f"`{name}` gets the cycle's inputs, not the state, though its argument is `{own[0]}`. {OF_THE_STATE}")
+        See.NOISE.warn(
+            f"`{name}` gets the cycle's inputs, not the state, though its argument is `{own[0]}`. {OF_THE_STATE}"
+        )
 
 
 def _levels(module: Any, inputs: tuple, dtype: Any) -> dict[str, Any]:
@@ -158,7 +162,9 @@ def check_variables(observation: Observation, labels: Labels, layout: Layout, in
     for name, part in h._by_variable.items():  # type: ignore[union-attr]
         points = len(freeze("h", part, layout.template(), inputs=inputs, dtype=layout.dtype).results)
         if (given := sum(pair[0] == name for pair in columns)) != points:
-            raise ValueError(f"`ys`: got {given} columns for {name!r}, expected {points}, one for each of its points.")
+            raise See.OBSERVATIONS.bad_value(
+                f"`ys`: got {given} columns for {name!r}, expected {points}, one for each of its points."
+            )
 
 
 def bind_observation(
@@ -172,7 +178,9 @@ def bind_observation(
         return with_fields(observation, log_prob=log_prob, sample=None), None
     h = freeze("h", observation.h, x, inputs=inputs, dtype=dtype)
     if not isinstance(h.results, jax.ShapeDtypeStruct | tuple | list):
-        raise ValueError(f"`h` returned the wrong type: got {type(h.results).__name__}, expected one array.")
+        raise See.FUNCTIONS.bad_value(
+            f"`h` returned the wrong type: got {type(h.results).__name__}, expected one array."
+        )
     shape = h.results.shape if hasattr(h.results, "shape") else jax.eval_shape(jnp.asarray, h.results).shape
     if is_foreign(observation):
         return observation, shape

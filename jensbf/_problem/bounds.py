@@ -13,6 +13,7 @@ from .._base.data.checks import is_traced
 from .._base.data.host import host_array
 from .._base.labels import axes_of
 from .._base.layout import Layout
+from .._base.manual import See
 
 
 def _is_pair(node: Any) -> bool:
@@ -23,11 +24,11 @@ def _is_pair(node: Any) -> bool:
 def interval(name: str, pair: Any) -> tuple[Array, Array]:
     """(low, high) as arrays, with an infinity for None."""
     if not _is_pair(pair):
-        raise TypeError(
+        raise See.BOUNDS.bad_type(
             f"`{name}`: got {pair!r}, expected a pair (low, high) of numbers or arrays, or None for either."
         )
     if any(axes_of(each) for each in pair):
-        raise TypeError(f"`{name}`: got labelled values, which are not matched by label. Give a plain array.")
+        raise See.BOUNDS.bad_type(f"`{name}`: got labelled values, which are not matched by label. Give a plain array.")
     ends = [np.inf * sign if each is None else each for each, sign in zip(pair, (-1, 1), strict=True)]
     if is_traced(ends):
         return jnp.asarray(ends[0], float), jnp.asarray(ends[1], float)
@@ -35,7 +36,7 @@ def interval(name: str, pair: Any) -> tuple[Array, Array]:
     # A None in a list has become NaN.
     low, high = (np.where(np.isnan(end) & (end.ndim > 0), np.inf * sign, end) for end, sign in ((low, -1), (high, 1)))
     if low.ndim and high.ndim and low.shape != high.shape or not (low < high).all():
-        raise ValueError(f"`{name}`: got {pair!r}, expected each low end below its high end.")
+        raise See.BOUNDS.bad_value(f"`{name}`: got {pair!r}, expected each low end below its high end.")
     with jax.ensure_compile_time_eval():
         return jnp.asarray(low, float), jnp.asarray(high, float)
 
@@ -60,7 +61,7 @@ def with_bounds(layout: Layout, bounds: PyTree) -> Layout:
             expected = (
                 f"one of the state's, {known}" if any(known) else "one pair (low, high), as the state is one array"
             )
-            raise ValueError(f"`bounds`: got the leaf {'.'.join(place)!r}, expected {expected}.")
+            raise See.BOUNDS.bad_value(f"`bounds`: got the leaf {'.'.join(place)!r}, expected {expected}.")
     xp: Any = jnp if is_traced(bounds) else np
 
     def flat(path: list[str], leaf: Any) -> Any:
@@ -69,7 +70,9 @@ def with_bounds(layout: Layout, bounds: PyTree) -> Layout:
             low, high = (xp.broadcast_to(xp.asarray(end, layout.dtype), leaf.shape).ravel() for end in (low, high))
         except ValueError:
             got = np.shape(low), np.shape(high)
-            raise ValueError(f"`bounds`: got the shapes {got}, expected numbers or the leaf's, {leaf.shape}.") from None
+            raise See.BOUNDS.bad_value(
+                f"`bounds`: got the shapes {got}, expected numbers or the leaf's, {leaf.shape}."
+            ) from None
         return xp.stack([low, high] if leaf.dtype == layout.dtype else [xp.ceil(low), xp.floor(high)])
 
     return dataclasses.replace(layout, bounds=xp.concatenate([flat(*each) for each in leaves], 1))
@@ -87,7 +90,7 @@ def inside(name: str, states: PyTree, layout: Layout) -> PyTree:
     pairs = zip(jax.tree.leaves(states), layout.shapes, strict=True)
     rows = np.hstack([np.asarray(leaf, layout.dtype).reshape(-1, int(np.prod(shape))) for leaf, shape in pairs])
     for member, at in np.argwhere((rows < layout.bounds[0]) | (rows > layout.bounds[1]))[:1]:
-        raise ValueError(
+        raise See.BOUNDS.bad_value(
             f"`{name}`: before cycle 0, {f'member {member} has ' * (len(rows) > 1)}{layout.describe(at)} = "
             f"{rows[member, at]:g}, expected a value within its `bounds`, {tuple(layout.bounds[:, at].tolist())}."
         )

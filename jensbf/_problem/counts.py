@@ -64,7 +64,11 @@ class _CountObservation(AbstractPointwiseObservation):
 
 
 class PoissonObservation(_CountObservation):
-    """Independent Poisson counts with the means h(x), which must not be negative."""
+    """Independent Poisson counts with the means h(x), which must not be negative.
+
+    Args:
+        h: `h(x) -> means` for one member.
+    """
 
     h: Callable
 
@@ -79,6 +83,10 @@ class NegativeBinomialObservation(_CountObservation):
     """Independent counts with the means m = h(x), which must not be negative, and the variances m + m² / `size`.
 
     `size` is a number, one for each component, or a function of the cycle's inputs.
+
+    Args:
+        h: `h(x) -> means` for one member.
+        size: the dispersion parameter. A large one gives Poisson counts.
     """
 
     _numbers: ClassVar[tuple[str, ...]] = ("size",)

@@ -13,6 +13,7 @@ from .._base.data import checks
 from .._base.kernels.compute import any_of_each, where_needed
 from .._base.kernels.draws import normal, split, stratified_normal
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.ranges import Range
 from .._base.tracing.user_functions import call_for_array, call_for_state
 from .noise import Level, Noise, labels_of, std_or_cov
@@ -132,11 +133,13 @@ class Transition(eqx.Module):
         """The density of each member given the one it came from."""
         if self.centres is not None and self.noise is not None:
             if self.noise.fields:
-                raise TypeError("A Proposal's weights need the transition density, and a random field has none.")
+                raise See.FILTERS.bad_type(
+                    "A Proposal's weights need the transition density, and a random field has none."
+                )
             squares = (self.noise.whiten(members - self.centres) ** 2).sum(1)
             return -0.5 * (squares + self.layout.size * math.log(2 * math.pi)) - self.noise.log_determinant()
         if self.dynamics.log_prob is None:
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "A Proposal's weights need the transition density: got Dynamics without `log_prob=`, "
                 "expected GaussianDynamics or Dynamics(sample, log_prob=...)."
             )

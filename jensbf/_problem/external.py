@@ -18,6 +18,7 @@ from .._base.failures import TEXT_BYTES, Outcome, Report, encoded
 from .._base.kernels.callbacks import on_host
 from .._base.labels import Axes, align, axes_of, disagreement, order_of
 from .._base.labels.matching import is_other, pairing
+from .._base.manual import See
 from .._base.tracing.programs import Same
 from .watching import current_watch
 from .workers import Call, Crash, call_all, within_simulator
@@ -66,7 +67,9 @@ def _in_order(function: Callable, wanted: Axes, skipped: int, *arguments: Any) -
         return result
     for move, each in zip(pairing(own, wanted) or range(len(own)), wanted, strict=True):
         if is_other((own[move],), (each,)) and order_of(own[move], each, among_more=True) is None:
-            raise ValueError(f"{disagreement(name, own[move], each, '`y`')} To pair by position, return `.to_numpy()`.")
+            raise See.SIMULATORS.bad_value(
+                f"{disagreement(name, own[move], each, '`y`')} To pair by position, return `.to_numpy()`."
+            )
     return align(name, as_array(name, result), own, wanted, "`y`", skipped=skipped)
 
 
@@ -130,7 +133,9 @@ class _OnHost:
             elif self.on_crash:
                 outcomes[at], texts[at] = Outcome.FATAL if result.fatal else self.on_crash, encoded(result.summary)
             else:
-                raise RuntimeError(f"The external function failed: {result.summary}\n{result.details}")
+                raise RuntimeError(
+                    See.SIMULATORS.message(f"The external function failed: {result.summary}\n{result.details}")
+                )
         return values, (outcomes, texts)
 
     def _ready(self, arguments: tuple, at: tuple[int, ...]) -> list:
@@ -143,7 +148,7 @@ class _OnHost:
             [jax.ShapeDtypeStruct(lead + leaf.shape, leaf.dtype) for leaf in self.results]
         )
         if shapes(value) != shapes(wanted):
-            raise ValueError(
+            raise See.SIMULATORS.bad_value(
                 f"The external function returned the wrong shape: got {shapes(value)}, expected {shapes(wanted)}. "
                 "Declare any shape other than the state's with `shape=`."
             )
@@ -163,7 +168,7 @@ class _External(eqx.Module):
     def __call__(self, *arguments: Any) -> PyTree:
         watch = current_watch()
         if watch is None and self._replaces and checks.is_traced(arguments):
-            raise TypeError(
+            raise See.SIMULATORS.bad_type(
                 'An external function with `on_failure="replace"` can serve only in the dynamics, or as the `forward` '
                 "of `calibrate`, and not within a `jit`, `vmap`, `scan` or `cond` of that function's own. To replace "
                 "members whose readings fail, compute the readings in the dynamics, as a part of the state."
@@ -217,6 +222,7 @@ def external(
     leaf, call it from a function of yours that casts the result.
 
     Args:
+        function: takes the arguments of the user function that it stands for, for one member.
         shape: of its result for one member, if not that of its first argument: (p,) for h, () for a log-density.
         batched: it takes and returns all members at once. Every array argument then has a leading member axis.
         executor: any `concurrent.futures.Executor`, to run the members side by side. Without one, the function is

@@ -24,6 +24,8 @@ class Model(eqx.Module):
     """Dynamics that move the state through one cycle, and an observation made at the cycle's end.
 
     Attributes:
+        dynamics: a `GaussianDynamics` or a `Dynamics`.
+        observation: any observation model, such as a `GaussianObservation`.
         observed_at_start: the first observation is of the initial ensemble itself, so cycle 0 has no forecast.
         bounds: a pair (low, high) for the whole state, or a dict of pairs by leaf. An end is a number, an array like
             the leaf, or None. A forecast is clipped to them, and no member and no estimate leaves them.

@@ -17,6 +17,7 @@ from .._base.kernels import linalg
 from .._base.kernels.compute import divide, matmul, where_needed
 from .._base.labels import axes_of, order_of
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.user_functions import call
 from .random_field import is_field
 
@@ -34,12 +35,12 @@ def scale_setting(name: str, value: Any, *, zero_allowed: bool) -> Level:
     if callable(value):
         return checks.function(name, value)
     if value is None:
-        raise TypeError(f"`{name}`: got None, expected a number or an array.")
+        raise See.NOISE.bad_type(f"`{name}`: got None, expected a number or an array.")
     bound: dict[str, Any] = {"at_least": 0} if zero_allowed else {"above": 0}
 
     def check(leaf: Any) -> Any:
         if is_field(leaf) and not zero_allowed:
-            raise TypeError(f"`{name}`: got a random field, which serves as model noise only.")
+            raise See.NOISE.bad_type(f"`{name}`: got a random field, which serves as model noise only.")
         return leaf if is_field(leaf) else checks.number(name, as_array(name, leaf), scalar=False, **bound)
 
     return jax.tree.map(check, without_datasets(value), is_leaf=lambda node: is_field(node) or is_array_like(node))
@@ -57,16 +58,18 @@ def covariance_setting(value: Any, *, zero_allowed: bool) -> Level:
         value = host_array("cov", value)[:, order]
     matrix = checks.number("cov", value, scalar=False)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"`cov`: got shape {matrix.shape}, expected a square matrix. For a vector use `std=`.")
+        raise See.NOISE.bad_value(
+            f"`cov`: got shape {matrix.shape}, expected a square matrix. For a vector use `std=`."
+        )
     if not checks.is_traced(value):
         host = host_array("cov", value).astype(float)
         # Judge the correlations, so that the verdict does not depend on units.
         scale = np.sqrt(np.where(np.diag(host) != 0, np.abs(np.diag(host)), 1))
         correlation = host / np.outer(scale, scale)
         if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-5):
-            raise ValueError("`cov`: got an asymmetric matrix, expected a symmetric one.")
+            raise See.NOISE.bad_value("`cov`: got an asymmetric matrix, expected a symmetric one.")
         if np.linalg.eigvalsh(correlation)[0] <= (-_ROUNDING * len(host) if zero_allowed else 1e-12):
-            raise ValueError(
+            raise See.NOISE.bad_value(
                 f"`cov`: got a matrix with smallest eigenvalue {np.linalg.eigvalsh(host)[0]:.3g}, "
                 f"expected a positive definite {'or semidefinite ' * zero_allowed}one."
             )
@@ -75,7 +78,9 @@ def covariance_setting(value: Any, *, zero_allowed: bool) -> Level:
 
 def std_or_cov(std: Any, cov: Any, *, zero_allowed: bool) -> tuple[Level, Level]:
     if (std is None) == (cov is None):
-        raise ValueError(f"Got {'neither' if std is None else 'both'} of `std=` and `cov=`, expected exactly one.")
+        raise See.NOISE.bad_value(
+            f"Got {'neither' if std is None else 'both'} of `std=` and `cov=`, expected exactly one."
+        )
     if cov is None:
         return scale_setting("std", std, zero_allowed=zero_allowed), None
     return None, covariance_setting(cov, zero_allowed=zero_allowed)
@@ -86,7 +91,9 @@ def at_cycle(name: str, level: Level, inputs: tuple, *, zero_allowed: bool) -> A
     if not callable(level):
         return level
     if not inputs:
-        raise ValueError(f"`{name}` is a function of each cycle's inputs, but the run got no `inputs=`. {OF_THE_STATE}")
+        raise See.INPUTS.bad_value(
+            f"`{name}` is a function of each cycle's inputs, but the run got no `inputs=`. {OF_THE_STATE}"
+        )
     value = call(name, level, inputs=inputs)
     if name == "cov":
         return covariance_setting(value, zero_allowed=zero_allowed)
@@ -143,13 +150,13 @@ class Noise(eqx.Module):
             if fields and [
                 field and field.points.shape[:-1] or shape for field, shape in zip(fields, layout.shapes, strict=False)
             ] != list(layout.shapes):
-                raise ValueError(
+                raise See.NOISE.bad_value(
                     f"`std`: got a random field that does not fit the state's leaves, {layout.shapes}. Give it by leaf."
                 )
             return cls(root if kept is None else jnp.where(kept, root, 1), None, fields)
         matrix = jnp.asarray(at_cycle("cov", cov, inputs, zero_allowed=zero_allowed), layout.dtype)
         if matrix.shape != (layout.size,) * 2:
-            raise ValueError(f"`cov`: got shape {matrix.shape}, expected {(layout.size,) * 2}.")
+            raise See.NOISE.bad_value(f"`cov`: got shape {matrix.shape}, expected {(layout.size,) * 2}.")
         if kept is not None:
             matrix = jnp.where(kept[:, None] & kept[None], matrix, jnp.eye(layout.size, dtype=layout.dtype))
         root = linalg.cholesky(matrix)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.data import checks
 from .._base.data.host import host_array
 from .._base.kernels.draws import normal
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from .amounts import VaryingGaussian
 from .bounds import interval
@@ -32,7 +33,7 @@ def _period_setting(period: Any) -> Array | None:
         )
     values = host_array("period", period).astype(float)
     if (values <= 0).any():
-        raise ValueError(f"`period`: got {period}, expected positive numbers, or None for what is no angle.")
+        raise See.NOISE.bad_value(f"`period`: got {period}, expected positive numbers, or None for what is no angle.")
     return jnp.asarray(np.where(np.isnan(values), np.inf, values), float)
 
 
@@ -108,14 +109,14 @@ class GaussianObservation(AbstractAdditiveObservation):
         self.relative = None if relative is None else scale_setting("relative", relative, zero_allowed=True)
         self.limits = _limits_setting(limits)
         if (relative is not None or limits is not None) and (cov is not None or period is not None):
-            raise ValueError(
+            raise See.NOISE.bad_value(
                 "`relative` and `limits` need independent components that are no angles: got `cov` or `period`."
             )
         std = 0.0 if std is None and relative is not None else std
         self.std, self.cov = std_or_cov(std, cov, zero_allowed=relative is not None)
         known = relative is not None and not (callable(std) or callable(relative) or checks.is_traced((std, relative)))
         if known and not np.any(np.asarray(self.std)) and not np.any(np.asarray(self.relative)):
-            raise ValueError("Got 0 for both `std` and `relative`, expected some noise.")
+            raise See.NOISE.bad_value("Got 0 for both `std` and `relative`, expected some noise.")
 
     def log_density(self, z: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return -0.5 * (z**2 + math.log(2 * math.pi))
@@ -128,7 +129,13 @@ class GaussianObservation(AbstractAdditiveObservation):
 
 
 class LaplaceObservation(AbstractAdditiveObservation):
-    """y = h(x) + independent Laplace noise of standard deviation `std` (√2 times the Laplace scale)."""
+    """y = h(x) + independent Laplace noise of standard deviation `std` (√2 times the Laplace scale).
+
+    Args:
+        h: `h(x) -> y`, the predicted observation for one member.
+        std: a positive number, one for each component, or a function of the cycle's inputs.
+        period: of components that are angles, as in `GaussianObservation`.
+    """
 
     h: Callable
     std: Annotated[Level, Range(above=0, noise=True)]
@@ -152,6 +159,12 @@ class StudentTObservation(AbstractAdditiveObservation):
 
     Below 2.5 degrees of freedom the variance is huge or infinite, and the Kalman-type filters take it
     to be 2 × df × scale². The density is exact for every `df`.
+
+    Args:
+        h: `h(x) -> y`, the predicted observation for one member.
+        scale: a positive number, one for each component, or a function of the cycle's inputs.
+        df: the degrees of freedom. Small values give heavy tails.
+        period: of components that are angles, as in `GaussianObservation`.
     """
 
     h: Callable
@@ -224,7 +237,7 @@ def by_its_law(observation: Observation) -> Observation:
 def require_predictions(observation: Observation, user: str, *, independent: bool = False) -> None:
     """Refuse an observation that `user` cannot handle, and say who can."""
     if isinstance(observation, Likelihood):
-        raise TypeError(
+        raise See.FILTERS.bad_type(
             f"{user} needs predicted observations h(x): got Likelihood, expected GaussianObservation or another type "
             "with an `h`. PointwiseObservation takes any noise law, and EnSBF and ParticleFilter any Likelihood."
         )
@@ -232,7 +245,7 @@ def require_predictions(observation: Observation, user: str, *, independent: boo
     if not independent or cov is None:
         return
     if callable(cov) or checks.is_traced(cov) or np.count_nonzero(cov) > len(cov):
-        raise ValueError(
+        raise See.FILTERS.bad_value(
             f"{user} needs noise that is independent per component: got `cov=`, expected `std=`. "
             "EnSBF, EnKF, ETKF, ParticleFilter and the global HybridBridge take correlated noise."
         )

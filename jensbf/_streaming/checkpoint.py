@@ -1,4 +1,4 @@
-"""Checkpoints on disk. docs/long-runs.md specifies the format.
+"""Checkpoints on disk. docs/reference/formats.md specifies the format.
 
 A checkpoint is a folder with one file for each finished chunk's outputs, and a head file that holds the state and
 lists them. The head is replaced last and atomically, so a killed run leaves either the old checkpoint or the new.
@@ -21,7 +21,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.data.checks import is_key
-from .._base.warnings import warn
+from .._base.manual import See
 
 FORMAT_VERSION = 3
 _HEAD = "state.npz"
@@ -83,7 +83,7 @@ class Checkpoint:
     def __init__(self, folder: str | os.PathLike):
         # Path turns "gs://bucket" into "gs:/bucket". One letter is a Windows drive.
         if re.match(r"[a-zA-Z][\w+.-]+:/", name := os.fsdecode(folder)):
-            raise ValueError(
+            raise See.CHECKPOINTS.bad_value(
                 f"`checkpoint`: got the URL {name!r}, expected a folder. Mount the storage, and give its path."
             )
         self.folder = Path(name).expanduser().absolute()
@@ -104,7 +104,7 @@ class Checkpoint:
             raise self.error(f"is damaged: it has outputs but no {_HEAD}")
 
     def error(self, what: str, advice: str = _KEPT) -> CheckpointError:
-        return CheckpointError(f"The checkpoint {str(self.folder)!r} {what}. {advice}")
+        return CheckpointError(See.CHECKPOINTS.message(f"The checkpoint {str(self.folder)!r} {what}. {advice}"))
 
     def _unreadable(self, error: OSError) -> CheckpointError:
         return self.error(
@@ -203,7 +203,7 @@ class Checkpoint:
         if self._lost:
             first, count = sum(rows[: self._lost.start]), cycles - sum(rows)
             chunks.insert(self._lost.start, _unknown(row, count))
-            warn(
+            See.CHECKPOINTS.warn(
                 f"The checkpoint has lost the outputs of cycles {first} to {first + count - 1}, so they are NaN "
                 "(0 for whole numbers)."
             )

@@ -12,7 +12,7 @@ from .._base.data.inputs import Frame, check_cycle_axis, first_dated, is_frame, 
 from .._base.labels import Axis, Labels, reorder
 from .._base.labels.axes import CYCLES, axis_of_rows, time_of
 from .._base.labels.times import check_increasing
-from .._base.warnings import warn
+from .._base.manual import See
 from .._driver.series import read_one, read_series
 
 _LONGEST_OPENING_GAP = 100_000
@@ -32,7 +32,7 @@ def _stack(items: list) -> Any:
     try:
         return jax.tree.map(_joined, *items, is_leaf=is_frame)
     except ValueError as error:
-        raise ValueError(
+        raise See.INPUTS.bad_value(
             f"`inputs`: got items of different shapes, expected one cycle's worth in each: {error}"
         ) from None
 
@@ -80,7 +80,7 @@ class Source:
         if not array.ndim and np.isnan(array):
             return self._gap
         if array.size != self._gap.size:
-            raise ValueError(
+            raise See.OBSERVATIONS.bad_value(
                 f"`ys`: got a row of shape {array.shape}, expected the first row's, {self._gap.shape}. Pad with NaN."
             )
         return array
@@ -112,7 +112,7 @@ class Source:
         if own.index is None or time.index is None or len(own.index) != len(time.index):
             check_increasing(name, own)
         elif (np.diff(reorder(name, np.arange(len(own.index)), 0, own, time, "`ys`", time=True)) < 0).any():
-            warn(f"`{name}` has the times of `ys` in another order, and is read by position. Sort it.")
+            See.TIMES.warn(f"`{name}` has the times of `ys` in another order, and is read by position. Sort it.")
 
     def put_back(self, chunk: tuple) -> None:
         self._returned = chunk  # type: ignore[assignment]
@@ -145,7 +145,7 @@ class Source:
 
     def _stacked(self, items: list, start: int) -> Any:
         if start + len(items) < self._position:
-            raise ValueError(f"`inputs`: got {start + len(items)} items, expected one for each observation.")
+            raise See.INPUTS.bad_value(f"`inputs`: got {start + len(items)} items, expected one for each observation.")
         # With the last chunk's last item, so that what has once been a float stays one.
         inputs = _stack([items[0] if self._last_item is None else self._last_item, *items])
         self._last_item = jax.tree.map(lambda leaf: leaf[-1], inputs)
@@ -154,5 +154,7 @@ class Source:
     def _sliced(self, start: int) -> Any:
         inputs = jax.tree.map(lambda leaf: leaf[start : self._position], self._inputs)
         if any(len(leaf) < self._position - start for leaf in jax.tree.leaves(inputs)):
-            raise ValueError(f"`inputs`: got fewer than {self._position} rows, expected one for each observation.")
+            raise See.INPUTS.bad_value(
+                f"`inputs`: got fewer than {self._position} rows, expected one for each observation."
+            )
         return inputs

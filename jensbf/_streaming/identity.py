@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.warnings import warn
+from .._base.manual import See
 from .._driver.prepare import Setup
 from .._problem.model import Model
 from . import probes
@@ -41,7 +41,7 @@ def same_answers(name: str, then: dict, now: dict, *, excused: bool, fallible: b
     if np.allclose(before[judged], after[judged], rtol=ROUNDING, atol=then["slack"], equal_nan=True):
         return True
     if excused:
-        warn(
+        See.CHECKPOINTS.warn(
             f"The checkpoint comes from other software or another machine, and its {name} is random or chaotic, so it "
             "cannot be checked against this run's. The run goes on as if it were the same."
         )

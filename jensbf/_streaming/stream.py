@@ -19,9 +19,9 @@ from .._base.interrupts import interruptible
 from .._base.kernels.devices import entry_point, place
 from .._base.labels import Labels, order_of
 from .._base.labels.times import text_of
+from .._base.manual import See
 from .._base.progress import progress_bar
 from .._base.tracing.traced import template
-from .._base.warnings import warn
 from .._driver import loop, sensors
 from .._driver.assimilate import ending, watching
 from .._driver.halting import calls_python, report_run
@@ -218,7 +218,7 @@ class _Run:
         state, self.outputs = store.load(like, self.row(), header["cycles"], self.padded, force)
         refuse_if(difference := difference or in_data or self._differing_time(state))
         if difference:
-            warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
+            See.CHECKPOINTS.warn(f"The checkpoint is resumed as `force_resume` asks, although {difference}.")
         if (mesh := self.setup.problem.mesh) is not None:
             split = place(state.ensemble, mesh, self.setup.cycle.analyzer.filter.split_axis)
             state = dataclasses.replace(state, ensemble=split)
@@ -285,7 +285,9 @@ def stream(
     the checkpoint stays at the last good one. With an `external` function it holds every finished cycle.
     """
     if checks.is_traced((filter, model, ensemble, key)) or isinstance(ys, jax.core.Tracer):
-        raise TypeError("`stream` runs a Python loop, so it cannot be traced. Under `jit` or `vmap` use `assimilate`.")
+        raise See.TRACING.bad_type(
+            "`stream` runs a Python loop, so it cannot be traced. Under `jit` or `vmap` use `assimilate`."
+        )
     size, names = checks.count("chunk", chunk), [keep] if isinstance(keep, str) else keep
     keep = tuple(checks.choice("keep", name, (*SUMMARIES, "quantiles")) for name in names)
     store = None if checkpoint is None else Checkpoint(checkpoint)
@@ -294,7 +296,7 @@ def stream(
     source = Source(ys, inputs, labels)
     first = source.take(size)
     if first is None:
-        raise ValueError("`ys`: got an empty iterator, expected at least one cycle.")
+        raise See.OBSERVATIONS.bad_value("`ys`: got an empty iterator, expected at least one cycle.")
     source.put_back(first)
     check_follows("ys", labels.having(time=source.time(0, source.total or len(first[0]))), ensemble)
     options: dict[str, Any] = {"key": key, "constrain": constrain, "mesh": mesh, "quantiles": quantiles, "save": save}
@@ -304,7 +306,9 @@ def stream(
     identity = {}
     if store is not None:
         if run.setup.problem.mesh is not None and run.setup.problem.mesh.is_multi_process:
-            raise ValueError("`checkpoint`: got a mesh that spans processes, expected one within this process.")
+            raise See.CHECKPOINTS.bad_value(
+                "`checkpoint`: got a mesh that spans processes, expected one within this process."
+            )
         identity = run.identity(run.setup, model)
         if store.header is not None:
             run.resume(store, model, identity, size, force_resume)

@@ -14,6 +14,7 @@ from .._base.data.states import read_state
 from .._base.kernels.draws import normal
 from .._base.labels import Labels
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.status import DivergenceError
 from .._base.tracing.cache import compiled, fresh_jit
 from .._base.tracing.traced import cast
@@ -38,11 +39,14 @@ class Experiment(eqx.Module):
         x0: one state.
         cycles: in a trial, counting the `burn_in` ones that are not scored.
         members: the ensemble size, unless a filter brings its own.
+        spread: the standard deviation of the initial draws: a number, or a PyTree like the state.
+        burn_in: the number of first cycles that are not scored.
+        spin_up: the number of cycles that the truth runs before time 0.
         centre: draw the members around this state instead, so that they start knowing nothing of the truth.
-        spacing: if given, they know only the climate. They are states of another free run with the same spin-up, this
-            many cycles apart, and the truth starts where its spin-up ends.
         truth_model: what makes the truth and its observations, if not `model`.
         inputs: as in `assimilate`. The spin-up repeats the first cycle's.
+        spacing: if given, they know only the climate. They are states of another free run with the same spin-up, this
+            many cycles apart, and the truth starts where its spin-up ends.
     """
 
     model: Model
@@ -88,12 +92,14 @@ class Experiment(eqx.Module):
             checks.count("spin_up", spin_up, 0),
         )
         if self.burn_in >= self.cycles:
-            raise ValueError(f"`burn_in`: got {burn_in}, expected fewer than the {cycles} cycles.")
+            raise See.SWEEPS_AND_TUNING.bad_value(f"`burn_in`: got {burn_in}, expected fewer than the {cycles} cycles.")
         self.spread = scale_setting("spread", spread, zero_allowed=True)
         self.centre = None if centre is None else as_state("centre", centre, land=True)
         self.spacing = None if spacing is None else checks.count("spacing", spacing)
         if spacing is not None and centre is not None:
-            raise ValueError("Got both `centre=` and `spacing=`, expected at most one way to draw the members.")
+            raise See.SWEEPS_AND_TUNING.bad_value(
+                "Got both `centre=` and `spacing=`, expected at most one way to draw the members."
+            )
         self.inputs = read_inputs(inputs, labels, series=True)[0]
         check_cycle_axis(self.inputs, self.cycles)
 
@@ -111,8 +117,10 @@ class Experiment(eqx.Module):
         ensemble, finite = _from_climate(with_fields(self, inputs=None), first, layout, members, ensemble_key)
         if not checks.is_traced(finite) and not finite.all():
             raise DivergenceError(
-                f"The free run that gives the members turned non-finite by member {finite.argmin()}, with "
-                f"`spacing={self.spacing}`. The model must stay bounded that long; or use `spread=` alone."
+                See.SWEEPS_AND_TUNING.message(
+                    f"The free run that gives the members turned non-finite by member {finite.argmin()}, with "
+                    f"`spacing={self.spacing}`. The model must stay bounded that long; or use `spread=` alone."
+                )
             )
         return truth, ys, ensemble
 

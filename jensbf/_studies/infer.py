@@ -15,6 +15,7 @@ from .._base.data.states import read_state
 from .._base.kernels.devices import entry_point, line_mesh
 from .._base.kernels.draws import stream_key
 from .._base.labels import Labels
+from .._base.manual import See
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.warnings import warn
@@ -102,7 +103,7 @@ def _prior_mismatch(scorer: Scorer, points: np.ndarray, names: list[str], rng: n
 def _first_population(scorer: Scorer) -> Population:
     points = scorer.start[:, scorer.free].astype(float)
     if len(points) < (least := 10 * points.shape[1] + 10) or not points.size:
-        raise ValueError(
+        raise See.POSTERIORS.bad_value(
             f"`draws`: got {len(points)} draws of {points.shape[1]} numbers that vary, "
             f"expected at least {least} different ones; about 1000 is usual."
         )
@@ -112,14 +113,18 @@ def _first_population(scorer: Scorer) -> Population:
     inward = np.nextafter(narrow, np.median(narrow, 0).astype(narrow.dtype))
     points[edge] = np.where(abs(inward) < (tiny := np.finfo(narrow.dtype).tiny), np.sign(inward) * tiny, inward)[edge]
     if len(outside := np.flatnonzero(scorer.log_prior(points) == -np.inf)):
-        raise ValueError(f"`log_prior` is not finite at draw {outside[0]}, so `draws` cannot be from that prior.")
+        raise See.POSTERIORS.bad_value(
+            f"`log_prior` is not finite at draw {outside[0]}, so `draws` cannot be from that prior."
+        )
     population = scorer(points)
     if (survivors := np.isfinite(population.log_likelihood).sum()) <= points.shape[1] + 1:
         failed = np.flatnonzero(np.isinf(population.log_likelihood))[0]
         cause = scorer.cause(scorer.start[failed])
         raise DivergenceError(
-            f"{'Every' if not survivors else 'Nearly every'} draw of the prior failed or made the data impossible. "
-            f"Narrow the prior, or use more draws or members. For draw {failed}: {cause}"
+            See.POSTERIORS.message(
+                f"{'Every' if not survivors else 'Nearly every'} draw of the prior failed or made the data impossible. "
+                f"Narrow the prior, or use more draws or members. For draw {failed}: {cause}"
+            )
         )
     return population
 
@@ -155,7 +160,9 @@ def infer(
     The other arguments are those of `assimilate`.
     """
     if checks.is_traced((filter, ys, draws, key, inputs)) or checks.staging():
-        raise TypeError("`infer` adapts its steps in a Python loop, so it cannot be traced. Call it outside `jit`.")
+        raise See.TRACING.bad_type(
+            "`infer` adapts its steps in a Python loop, so it cannot be traced. Call it outside `jit`."
+        )
     checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.ParticleFilter()")
     build, log_prior = checks.function("build", build), checks.function("log_prior", log_prior)
     key, max_moves = stream_key(checks.random_key(key), b"post"), checks.count("max_moves", max_moves)
@@ -163,7 +170,9 @@ def infer(
     draws, labels = read_state("draws", draws, Labels(), lead="members")
     draws = as_state("draws", draws, members=True, integers=True)
     if any(leaf.dtype.kind != "f" for leaf in jax.tree.leaves(draws)):
-        raise TypeError("`draws`: got integers, expected real parameters. Draw a real number, and round it in `build`.")
+        raise See.POSTERIORS.bad_type(
+            "`draws`: got integers, expected real parameters. Draw a real number, and round it in `build`."
+        )
     run = functools.partial(assimilate, filter, ys=ys, inputs=inputs, constrain=constrain, throw=False)
     scorer = Scorer(run, build, log_prior, draws, key, line_mesh(mesh), batch_size)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -199,6 +208,7 @@ def infer(
 
     powers, moves, acceptance, memories = map(np.array, zip(*stages, strict=True))
     doubts += _doubts(filter, scorer, noise, acceptance[-1], memories, counts)
+    doubts = [See.POSTERIORS.message(text) for text in doubts]
     for message in doubts:
         warn(message)
     population = population.take(rng.permutation(len(population.points)))

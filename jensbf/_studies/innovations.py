@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.data import checks
 from .._base.labels import align, axes_of, reorder, time_first
+from .._base.manual import See
 from .._base.tables import markdown
 from .._driver.estimates import Smoothed
 from .._driver.naming import require_one_run
@@ -81,10 +82,14 @@ def _sensor_numbers(result: Result, sensors: Any, cycles: np.ndarray, columns: n
         sensors = reorder("sensors", sensors, 0, axes[0], labels.time, "`ys`", time=True)
         sensors = align("sensors", sensors, axes[1:], labels.sensor_axes, "`ys`", skipped=1)
     if np.shape(sensors) != shape:
-        raise ValueError(f"`sensors`: got shape {np.shape(sensors)}, expected a name for each reading, {shape}.")
+        raise See.VERIFICATION.bad_value(
+            f"`sensors`: got shape {np.shape(sensors)}, expected a name for each reading, {shape}."
+        )
     names = np.asarray(sensors).reshape(shape[0], -1)[cycles, columns]
     if (names != names).any():
-        raise ValueError(f"`sensors`: got NaN for a reading in cycle {cycles[names != names][0]}, expected a name.")
+        raise See.VERIFICATION.bad_value(
+            f"`sensors`: got NaN for a reading in cycle {cycles[names != names][0]}, expected a name."
+        )
     return np.unique(names, return_inverse=True)
 
 
@@ -114,7 +119,7 @@ def check_innovations(result: Result | Smoothed, *, burn_in: int = 0, sensors: A
     checks.instance("result", result, Result, "what `assimilate`, `stream` or `smooth` returned")
     require_one_run("result", np.shape(result.status.code))
     if result.standardised_innovation is None:
-        raise ValueError(
+        raise See.VERIFICATION.bad_value(
             "`result`: expected one run of `assimilate` or `stream` with innovations, which a Likelihood lacks."
         )
     miss, spread, noise = (
@@ -125,7 +130,7 @@ def check_innovations(result: Result | Smoothed, *, burn_in: int = 0, sensors: A
     late = ~np.ma.getmaskarray(by_cycle)
     late[:burn_in] = False
     if not late.any():
-        raise ValueError(f"Nothing was observed after the `burn_in` of {burn_in} cycles.")
+        raise See.VERIFICATION.bad_value(f"Nothing was observed after the `burn_in` of {burn_in} cycles.")
     (cycles, columns), z = np.nonzero(late), by_cycle.data[late]
     names, numbers = _sensor_numbers(result, sensors, cycles, columns)
     correlation = np.zeros(miss.shape) if result._correlation is None else np.reshape(result._correlation, miss.shape)

@@ -15,6 +15,7 @@ from .._base.doubts import MESSAGES
 from .._base.kernels.callbacks import cores
 from .._base.kernels.devices import keep_split, place, shard_map
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import trace
 from .._base.tracing.user_functions import call
@@ -41,7 +42,9 @@ def too_noisy(noise: float, harm: str) -> str:
 def built(build: Callable, parameters: PyTree, key: PRNGKeyArray) -> tuple[Model, PyTree]:
     pair = call("build", build, parameters, key, inputs=())
     if not isinstance(pair, tuple | list) or len(pair) != 2 or not isinstance(pair[0], Model):
-        raise TypeError(f"`build`: it returned {type(pair).__name__}, expected the pair (model, ensemble).")
+        raise See.FUNCTIONS.bad_type(
+            f"`build`: it returned {type(pair).__name__}, expected the pair (model, ensemble)."
+        )
     return pair[0], pair[1]
 
 

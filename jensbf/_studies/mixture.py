@@ -18,6 +18,7 @@ from .._base.kernels.devices import keep_split, line_mesh, place, shard_map
 from .._base.kernels.draws import stream_key
 from .._base.labels import Axis, Labels, axes_of
 from .._base.labels.clock import advanced
+from .._base.manual import See
 from .._base.status import Status
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import template, trace
@@ -51,7 +52,7 @@ def _periods(inputs: Any, past: Axis, observed: int, cycles: int) -> tuple[Any, 
             return leaf
         axis = next((i for i, each in enumerate(axes_of(leaf) or ()) if each.is_time), 0) * hasattr(leaf, "dims")
         if np.shape(leaf)[axis : axis + 1] != (observed + cycles,):
-            raise ValueError(
+            raise See.POSTERIORS.bad_value(
                 f"`inputs`: got shape {np.shape(leaf)}, expected {observed + cycles} cycles: the {observed} of `ys`, "
                 f"and then the {cycles} to come."
             )
@@ -93,7 +94,7 @@ def _status(filtered: Status, ahead: Status, notes: tuple[str, ...]) -> Status:
 
     ok = np.asarray(filtered.ok & ahead.ok)
     if 2 * ok.sum() < len(ok):
-        return dataclasses.replace(of_draw(ok.argmin()), _notes=notes)
+        return dataclasses.replace(of_draw(ok.argmin()), _notes=tuple(map(See.POSTERIORS.message, notes)))
     if not ok.all():
         notes += (
             f"{(~ok).sum()} of {len(ok)} draws failed and are left out, so the forecast may lack its extremes. "
@@ -105,7 +106,7 @@ def _status(filtered: Status, ahead: Status, notes: tuple[str, ...]) -> Status:
     }
     # Other draws make up for one whose weight is on a few members. They cannot make up for a small ensemble.
     common["thinned"] = np.int32(-1)
-    return dataclasses.replace(of_draw(ok.argmax()), **common, _notes=notes)
+    return dataclasses.replace(of_draw(ok.argmax()), **common, _notes=tuple(map(See.POSTERIORS.message, notes)))
 
 
 def _on_one_turn(each: Any, period: np.ndarray, kept: np.ndarray) -> tuple[Any, Any]:
@@ -165,7 +166,7 @@ def mixture_forecast(
     throw: bool,
 ) -> Prediction:
     if checks.is_traced((filter, ys, draws, key, inputs, quantiles)) or checks.staging():
-        raise TypeError("A posterior's `predict` leaves out the draws that fail, so it cannot be traced.")
+        raise See.TRACING.bad_type("A posterior's `predict` leaves out the draws that fail, so it cannot be traced.")
     checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.ParticleFilter()")
     build, cycles, levels = checks.function("build", build), checks.count("cycles", cycles), prepare_levels(quantiles)
     key, draws = stream_key(checks.random_key(key), b"mixt"), jax.tree.map(np.asarray, draws)

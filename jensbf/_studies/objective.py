@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .. import metrics
+from .._base.manual import See
 from .._base.status import Status, doubts_of
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import trace
@@ -46,7 +47,9 @@ class Objective:
         if not any(candidates):
             return np.full(len(offsets), np.nan)
         if any(_form(each) != _form(self._root) for each in candidates if each):
-            raise ValueError("`fit`: got a setting that is static, or fixes a shape or a function. Use `sweep` for it.")
+            raise See.SWEEPS_AND_TUNING.bad_value(
+                "`fit`: got a setting that is static, or fixes a shape or a function. Use `sweep` for it."
+            )
         rows = [jax.tree.leaves(each or self._root) for each in candidates]
         # What a change leaves alone is the same object.
         varied = {i for row in rows for i, leaf in enumerate(jax.tree.leaves(self._root)) if row[i] is not leaf}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.manual import See
 from .._base.tables import markdown
 
 
@@ -95,7 +96,11 @@ class Scores:
             )
         )
         if not rows:
-            raise KeyError(f"No row has filter={filter!r} and the settings {settings}. The rows are:\n{self}")
+            raise KeyError(
+                See.SWEEPS_AND_TUNING.message(
+                    f"No row has filter={filter!r} and the settings {settings}. The rows are:\n{self}"
+                )
+            )
         return Scores(rows)
 
     def best(self, filter: str | None = None) -> Score:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.manual import See
 from .._base.ranges import Range, range_of
 from . import settings
 
@@ -36,7 +37,7 @@ class Setting:
         # As released, a user's own `cov` stays a covariance too.
         self.range = own = declared or Range(covariance=names[-1] == "cov" and not signed and _is_covariance(start))
         if own.noise and not (start.any() if own.covariance else (start > 0).all()):
-            raise ValueError(
+            raise See.SWEEPS_AND_TUNING.bad_value(
                 f"`fit`: got {path!r} starting at 0, expected a positive start, since it is fitted by ratios."
             )
         room = getattr(owners[-1], own.room) if own.room else None
@@ -95,7 +96,7 @@ class Search:
             return f"filter.{name}" if own else name
 
         if not names or len(set(map(full, names))) < len(names) or not set(signed) <= set(names):
-            raise ValueError(
+            raise See.SWEEPS_AND_TUNING.bad_value(
                 f"`fit`: got {list(names)}, expected at least one name, each once, including those in `signed`."
             )
         for name in names:
@@ -108,7 +109,9 @@ class Search:
                 public = [option for option in options if "._" not in option]
                 unset = value is None and settings.exists(root, full(name))
                 hint = " That one is None or automatic: give it a number to start from." if unset else ""
-                raise ValueError(f"`fit`: got {name!r}, expected a numeric setting, one of {public}.{hint}")
+                raise See.SWEEPS_AND_TUNING.bad_value(
+                    f"`fit`: got {name!r}, expected a numeric setting, one of {public}.{hint}"
+                )
         self.root, self.settings = root, [Setting(root, full(name), name in signed) for name in names]
         self.signed = np.concatenate([each.signed for each in self.settings])
         self.limits = np.hstack([each.limits() for each in self.settings])

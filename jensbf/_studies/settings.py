@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.data.checks import is_key
+from .._base.manual import See
 from .._base.tracing.programs import Same
-from .._base.warnings import warn
 from .._problem.binding import with_fields
 
 _ROUNDING = 1e-5
@@ -65,9 +65,11 @@ def _new_fields(module: Any, values: dict[str, Any]) -> dict[str, Any]:
         present = {}
     if not set(values) <= set(present):
         if others := set(values) - set(names):
-            raise ValueError(f"{kind.__name__}.{others.pop()} is not a field, so it cannot be changed.")
+            raise See.SWEEPS_AND_TUNING.bad_value(
+                f"{kind.__name__}.{others.pop()} is not a field, so it cannot be changed."
+            )
         if (named := set(values) & set(taken)) and (others := set(names) - set(taken)):
-            warn(
+            See.SWEEPS_AND_TUNING.warn(
                 f"{kind.__name__} cannot be built again from what it stores, so {sorted(others)} will not follow "
                 f"`{named.pop()}`. If they should, store all the constructor's arguments under their own names."
             )
@@ -78,7 +80,7 @@ def _new_fields(module: Any, values: dict[str, Any]) -> dict[str, Any]:
     if not converted or kind.__module__.startswith("jensbf."):
         return {name: getattr(after, name) for name in affected}
     if derived := set(affected) - set(values):
-        raise TypeError(
+        raise See.SWEEPS_AND_TUNING.bad_type(
             f"{kind.__name__}.__init__ computes `{derived.pop()}` from {list(values)}, and does not give the same "
             "module for the values that it stored. Store its arguments as they are, and convert them when used."
         )

@@ -18,10 +18,10 @@ from .._base.data import checks
 from .._base.data.narrowing import TOO_COARSE
 from .._base.kernels.devices import entry_point, keep_split, line_mesh, place, shard_map
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.progress import progress_bar
 from .._base.tracing.cache import run_step
 from .._base.tracing.traced import trace
-from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._problem.model import Model
 from ..filters import AbstractFilter
@@ -63,7 +63,7 @@ def _named(filters: Any) -> dict[str, tuple[AbstractFilter, int | None]]:
             for i, (kind, filter) in enumerate(zip(kinds, listed, strict=True))
         }
     if not filters:
-        raise ValueError("`filters`: got none, expected at least one.")
+        raise See.SWEEPS_AND_TUNING.bad_value("`filters`: got none, expected at least one.")
     named = {name: entry[:2] if isinstance(entry, tuple) else (entry, None) for name, entry in filters.items()}
     for name, (filter, _) in named.items():
         checks.instance(f"filters[{name!r}]", filter, AbstractFilter, "a filter such as jensbf.EnSBF()")
@@ -73,7 +73,9 @@ def _named(filters: Any) -> dict[str, tuple[AbstractFilter, int | None]]:
 def _cases(filters: Any, experiment: Experiment, grid: Mapping[str, Sequence]) -> list[_Case]:
     for path, values in grid.items():
         if isinstance(values, str) or not np.iterable(values) or not len(values):
-            raise ValueError(f"`grid[{path!r}]`: got {values!r}, expected a list of at least one value.")
+            raise See.SWEEPS_AND_TUNING.bad_value(
+                f"`grid[{path!r}]`: got {values!r}, expected a list of at least one value."
+            )
     cases, unused = [], set(grid)
     for name, (filter, own_members) in _named(filters).items():
         paths = [
@@ -93,7 +95,7 @@ def _cases(filters: Any, experiment: Experiment, grid: Mapping[str, Sequence]) -
             changed = _settings.replace({"filter": filter, "model": experiment.model}, changes)
             cases.append(_Case(name, members, settings, **changed))
     if unused:
-        raise ValueError(
+        raise See.SWEEPS_AND_TUNING.bad_value(
             f'`grid`: got {sorted(unused)}, which no filter has. Expected "members", a filter\'s setting such as '
             '"inflation" or "localization.half_width", or the model\'s such as "model.dynamics.std".'
         )
@@ -221,6 +223,9 @@ def sweep(
 
     Args:
         filters: one filter, a list, or a dict by name whose values are filters or (filter, members) pairs.
+        experiment: says how to draw each trial's truth, observations and ensemble.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        trials: the number of independent trials of each filter and setting.
         grid: values for each setting, by name: "members", a filter's ("inflation", "localization.half_width")
             or the model's ("model.dynamics.std", which leaves the truth alone). A filter runs over the
             product of those it has.
@@ -244,5 +249,5 @@ def sweep(
                 group = [case for case, other in zip(cases, shapes, strict=True) if other == shape]
                 _run_group(group, experiment, trials, key, batch_size, constrain, mesh, bar)
     if any(outcome["coarse"] for case in cases for outcome in case.outcomes):
-        warn(TOO_COARSE)
+        See.COARSE.warn(TOO_COARSE)
     return Scores(tuple(_score(case, experiment.burn_in, limit) for case in cases))

@@ -14,10 +14,10 @@ from .._base.data import checks
 from .._base.data.arrays import as_state
 from .._base.data.states import read_state
 from .._base.kernels.devices import entry_point
+from .._base.manual import See
 from .._base.progress import progress_bar
 from .._base.status import DivergenceError
 from .._base.tables import markdown, numbers_or_shapes
-from .._base.warnings import warn
 from .._driver.assimilate import assimilate
 from .._driver.series import read_series
 from .._driver.start import read_start
@@ -137,6 +137,9 @@ def tune(
 
     Args:
         fit: names as in `sweep`'s grid: "inflation", "model.observation.std", "model.dynamics.step.forcing".
+        truth: the true state in each cycle, if it is known.
+        steps: the number of steps of the optimizer.
+        pairs: the number of pairs of runs in each step. Raise it when fitting many numbers.
         optimizer: from optax; it acts on log-ratios to the starting values. By default Adam with a cosine decay.
         signed: those names that may change sign. Otherwise a positive value stays positive. Every setting stays
             within its range, and a covariance keeps its rank.
@@ -150,7 +153,9 @@ def tune(
     steps, pairs, key = checks.count("steps", steps), checks.count("pairs", pairs), checks.random_key(key)
     series, labels = read_series(ys, read_start("ensemble", ensemble, filter, model)[1])
     if checks.count("burn_in", burn_in, 0) >= len(series):
-        raise ValueError(f"`burn_in`: got {burn_in}, expected fewer than the {len(series)} cycles.")
+        raise See.SWEEPS_AND_TUNING.bad_value(
+            f"`burn_in`: got {burn_in}, expected fewer than the {len(series)} cycles."
+        )
     if truth is not None:
         truth = as_state("truth", read_state("truth", truth, labels, lead="time")[0], land=True)
     run = functools.partial(assimilate, ys=ys, ensemble=ensemble, inputs=inputs, constrain=constrain, throw=False)
@@ -178,8 +183,10 @@ def tune(
         if step >= min(2, steps - 1) and not np.isfinite(history).any():
             cause = run(filter, model, key=key).status
             raise DivergenceError(
-                "Every probe around the starting values diverged. Start where `assimilate` stays finite."
-                + ("" if cause.ok else f" There: {cause.message}")
+                See.SWEEPS_AND_TUNING.message(
+                    "Every probe around the starting values diverged. Start where `assimilate` stays finite."
+                    + ("" if cause.ok else f" There: {cause.message}")
+                )
             )
         point = search.moved(point, stepper(_slope(history[-1].reshape(2, pairs), directions), point))
         turn, phase = divmod(step + 1, _STEPS_PER_LEAP)
@@ -196,11 +203,13 @@ def tune(
     nearby += [-share * search.centre * axis for axis in axes for share in (0.5, 1) if search.centre @ axis < -2]
     gain = _gain_left(objective, [*nearby, *leaps, (search.centre - halfway) / 2], jax.random.fold_in(key, steps))
     if gain:
-        warn(f"`tune` has not converged: nearby values lower the loss by {gain:.3g}. Raise `steps`, or tune again.")
+        See.SWEEPS_AND_TUNING.warn(
+            f"`tune` has not converged: nearby values lower the loss by {gain:.3g}. Raise `steps`, or tune again."
+        )
     objective(search.centre[None].repeat(2 * pairs, 0), keys[np.arange(2 * pairs) % pairs])
     if 2 * np.sum(objective.doubts.trusted) < np.sum(objective.doubts.ok):
         for message in objective.doubts.warnings:
-            warn(f"At the fitted values: {message}")
+            See.SWEEPS_AND_TUNING.warn(f"At the fitted values: {message}")
     root, seen = search.at(search.centre, search.root) or search.root, np.ma.masked_invalid(history)
     values = {
         name: jnp.asarray(settings.lookup(root, each.path)) for name, each in zip(names, search.settings, strict=True)

@@ -7,6 +7,7 @@ import inspect
 from collections.abc import Callable
 
 from .._base.data import checks
+from .._base.manual import See
 from . import _field, _ocean, _paper, _tracer
 from ._benchmark import Benchmark, Tuned
 from ._device_check import DeviceCheck, check_device
@@ -52,12 +53,17 @@ def names() -> list[str]:
 
 
 def get(name: str, *, size: int | None = None) -> Benchmark:
-    """A set-up by name. `size` changes the state's dimension where the name does not fix it."""
+    """A set-up by name. `size` changes the state's dimension where the name does not fix it.
+
+    Args:
+        name: one of `names()`.
+        size: the number of state variables, for a set-up that allows a choice.
+    """
     builder = _BUILDERS[checks.choice("name", name, names())]
     if size is None:
         return builder()
     if not inspect.signature(builder).parameters:
-        raise ValueError(f"`size`: got {size}, but the dimension of {name!r} is fixed.")
+        raise See.ARGUMENTS.bad_value(f"`size`: got {size}, but the dimension of {name!r} is fixed.")
     return builder(checks.count("size", size, 8))
 
 

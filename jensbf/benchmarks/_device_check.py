@@ -108,6 +108,10 @@ def check_device(names: Sequence[str] | str | None = None, *, device: Any = None
     """Run the named filters (all by default) on a device and on the CPU, compare the results, and time them.
 
     The device is JAX's first unless you give one. It takes a few minutes, most of them compiling.
+
+    Args:
+        names: of the filters to run.
+        device: one of `jax.devices()`.
     """
     names = list(_CASES) if names is None else [names] if isinstance(names, str) else names
     names = [checks.choice("names", name, list(_CASES)) for name in names]

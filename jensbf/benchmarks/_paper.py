@@ -1,4 +1,4 @@
-"""The paper's twin experiments. docs/paper.md gives the choices made where the paper is silent."""
+"""The paper's twin experiments. docs/methods/paper.md gives the choices made where the paper is silent."""
 
 import math
 from typing import Any

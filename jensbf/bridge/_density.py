@@ -12,6 +12,7 @@ from .._base.data import checks
 from .._base.data.arrays import as_state
 from .._base.kernels.compute import map_blocks
 from .._base.kernels.draws import normal
+from .._base.manual import See
 from .._base.status import raise_if_failed, status_of
 from .._base.tracing.cache import fresh_jit
 from .._base.tracing.user_functions import call_for_array
@@ -73,13 +74,16 @@ def sample_density(
     Args:
         log_density: `log_density(x) -> scalar`.
         start: the point that the paths leave. It fixes the shape of x; put it near the target's centre.
+        samples: how many to draw.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        steps: of artificial time.
         draws: Gaussian draws for each estimate of the drift.
         diffusion: a number or an array like `start`. It should be at least the target's spread.
     """
     start = as_state("start", start)
     diffusion = checks.number("diffusion", diffusion, above=0, scalar=False).astype(start.dtype)
     if diffusion.shape not in ((), start.shape):
-        raise ValueError(f"`diffusion`: got shape {diffusion.shape}, expected a number or {start.shape}.")
+        raise See.ARGUMENTS.bad_value(f"`diffusion`: got shape {diffusion.shape}, expected a number or {start.shape}.")
     sizes = (
         checks.count("samples", samples),
         checks.count("steps", steps),
@@ -88,5 +92,7 @@ def sample_density(
     drawn = _sample(checks.function("log_density", log_density), start, diffusion, *sizes, checks.random_key(key))
     finite = jnp.isfinite(drawn).all()
     if not checks.is_traced(finite) and not finite:
-        raise ValueError("`log_density`: got NaN or +inf at some point, expected finite values or -inf everywhere.")
+        raise See.ARGUMENTS.bad_value(
+            "`log_density`: got NaN or +inf at some point, expected finite values or -inf everywhere."
+        )
     return raise_if_failed(status_of(jnp.int32(0), [jnp.array(True), finite]), drawn)

@@ -171,7 +171,17 @@ def smooth(
     log_weights: Any = None,
     paths: bool = False,
 ) -> PyTree:
-    """Bridge from the origin to the data blurred by Gaussian noise of standard deviation `sigma`."""
+    """Bridge from the origin to the data blurred by Gaussian noise of standard deviation `sigma`.
+
+    Args:
+        data: examples on the leading axis.
+        samples: how many to draw.
+        sigma: the standard deviation of the blur.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        steps: of artificial time.
+        log_weights: of the examples in `data`; equal by default.
+        paths: return all `steps + 1` times, on a new leading axis.
+    """
     flat, log_weights, layout = weighted_data(data, log_weights)
     sigma = checks.number("sigma", sigma, above=0).astype(layout.dtype)
     sizes = (checks.count("samples", samples), checks.count("steps", steps))
@@ -188,7 +198,17 @@ def denoise(
     log_weights: Any = None,
     paths: bool = False,
 ) -> PyTree:
-    """Bridge from samples of the blurred data, such as those of `smooth`, back to the data."""
+    """Bridge from samples of the blurred data, such as those of `smooth`, back to the data.
+
+    Args:
+        noisy: the points to start from, on the leading axis.
+        data: examples on the leading axis.
+        sigma: the standard deviation of the noise in `noisy`.
+        key: a JAX random key, such as `jax.random.key(0)`.
+        steps: of artificial time.
+        log_weights: of the examples in `data`; equal by default.
+        paths: return all `steps + 1` times, on a new leading axis.
+    """
     flat, log_weights, layout = weighted_data(data, log_weights)
     reference = LinearReference(diffusion=checks.number("sigma", sigma, above=0))
     _, x = time_and_points(0.0, noisy, layout)

@@ -28,6 +28,7 @@ from .._base.kernels.compute import divide, map_blocks, matmul, pad_rows, where_
 from .._base.kernels.devices import map_rows
 from .._base.kernels.draws import fold_in, normal, split, stored_normal
 from .._base.layout import Layout
+from .._base.manual import See
 from ._diffusion import Diffusion, kernel_width
 from ._frame import Frame, frame_of, standardised
 
@@ -123,7 +124,7 @@ class PointBridge(eqx.Module):
         self.temperature = checked if sampler == "euler" else None
         tempered = temperature is not None and (checks.is_traced(temperature) or temperature != 1)
         if sampler == "exact" and (tempered or clip is not None):
-            raise ValueError(
+            raise See.ARGUMENTS.bad_value(
                 f"`{'temperature' if tempered else 'clip'}` changes the bridge's own terms, so the exact sampler "
                 'does not hold: got sampler="exact", expected sampler="euler". '
                 "Tempering the likelihood alone (`likelihood_temperature=`) works with both."

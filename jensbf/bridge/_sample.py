@@ -11,6 +11,7 @@ from .._base.data import checks
 from .._base.data.arrays import as_array, as_state
 from .._base.kernels.compute import centre, matmul
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast
 from ._point import PointBridge, Word, shaped
@@ -21,9 +22,9 @@ def as_log_weights(name: str, log_weights: Any, size: int, dtype: Any) -> Float[
         return jnp.zeros(size, dtype)
     log_weights = as_array(name, log_weights)
     if log_weights.shape != (size,):
-        raise ValueError(f"`{name}`: got shape {log_weights.shape}, expected {(size,)}.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got shape {log_weights.shape}, expected {(size,)}.")
     if not checks.is_traced(log_weights) and not np.isfinite(np.max(np.asarray(log_weights))):
-        raise ValueError(f"`{name}`: got NaN, +inf or only -inf, expected at least one finite log-weight.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got NaN, +inf or only -inf, expected at least one finite log-weight.")
     return jnp.asarray(log_weights, dtype)
 
 
@@ -71,6 +72,7 @@ def sample(
     Args:
         data: examples on the leading axis.
         samples: how many to draw.
+        key: a JAX random key, such as `jax.random.key(0)`.
         log_weights: of the examples; equal by default.
         paths: return all `steps + 1` times, on a new leading axis.
 
@@ -94,7 +96,13 @@ def drift(
     temperature: Any = None,
     clip: Any = None,
 ) -> Float[Array, "samples state"]:
-    """The drift that `sample` integrates, at time 0 ≤ t < 1 and at each row of `x`."""
+    """The drift that `sample` integrates, at time 0 ≤ t < 1 and at each row of `x`.
+
+    Args:
+        t: the artificial time.
+        x: positions, on the leading axis.
+        data: examples on the leading axis. This and the other arguments are those of `sample`.
+    """
     flat, log_weights, layout = weighted_data(data, log_weights)
     bridge = cast(PointBridge(1, "euler", diffusion, start, temperature, clip), layout.dtype)
     t, x = time_and_points(t, x, layout)
@@ -115,7 +123,7 @@ def time_and_points(t: Any, x: Any, layout: Layout) -> tuple[Float[Array, ""], F
     x = as_state("x", x)
     if tuple(leaf.shape[1:] for leaf in jax.tree.leaves(x)) != layout.shapes:
         got = jax.tree.map(jnp.shape, x)
-        raise ValueError(f"`x`: got shape {got}, expected rows shaped like the data's, {layout.shapes}.")
+        raise See.ARGUMENTS.bad_value(f"`x`: got shape {got}, expected rows shaped like the data's, {layout.shapes}.")
     if not checks.is_traced(t) and t == 1:
-        raise ValueError("`t`: got 1, where the drift is singular; expected 0 ≤ t < 1.")
+        raise See.ARGUMENTS.bad_value("`t`: got 1, where the drift is singular; expected 0 ≤ t < 1.")
     return checks.number("t", t, at_least=0, at_most=1).astype(layout.dtype), layout.flatten(x)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.data import checks
 from .._base.data.arrays import as_state
 from .._base.kernels.compute import divide, matmul, stored
+from .._base.manual import See
 from .._base.tracing.cache import compiled
 from ._sample import as_log_weights
 from ._softmax import exp2_of_negative
@@ -91,10 +92,21 @@ def couple(
 
     It is the entropic transport with the squared distance as its cost and `epsilon` as its regularisation.
     Check `converged` if `epsilon` is far below the squared spacing of the points.
+
+    Args:
+        source: the points to start from.
+        target: the points to reach.
+        epsilon: the regularisation, in the units of a squared distance.
+        source_log_weights: of the source's points; equal by default.
+        target_log_weights: of the target's points; equal by default.
+        iterations: the most Sinkhorn iterations.
+        tolerance: stop when the plan's column sums are this near the target's weights.
     """
     source, target = as_state("source", source), as_state("target", target)
     if not source.ndim or not target.ndim or source.shape[1:] != target.shape[1:]:
-        raise ValueError(f"`target`: got shape {target.shape}, expected rows like those of `source`, {source.shape}.")
+        raise See.ARGUMENTS.bad_value(
+            f"`target`: got shape {target.shape}, expected rows like those of `source`, {source.shape}."
+        )
     dtype = source.dtype
     return _solve(
         source,

@@ -14,6 +14,7 @@ from .._base.doubts import Strain
 from .._base.kernels.compute import centre, divide, matmul
 from .._base.kernels.draws import one_uniform, split
 from .._base.labels import axes_of
+from .._base.manual import See
 from .._problem.binding import with_fields
 from .._problem.evidence import Evidence
 from .._problem.observations import Likelihood, require_predictions
@@ -44,15 +45,15 @@ class BlockParticleFilter(AbstractFilter):
 
     def __init__(self, state_blocks: Any = None, obs_blocks: Any = None):
         if state_blocks is None and obs_blocks is not None:
-            raise ValueError("Got `obs_blocks` alone, expected `state_blocks` too.")
+            raise See.FILTERS.bad_value("Got `obs_blocks` alone, expected `state_blocks` too.")
         given = (state_blocks, obs_blocks)
         leaves, structure = jax.tree.flatten(
             given, is_leaf=lambda node: isinstance(node, list) or hasattr(node, "shape")
         )
         if is_traced(leaves):
-            raise TypeError("The blocks fix a shape: got traced labels, expected concrete ones.")
+            raise See.TRACING.bad_type("The blocks fix a shape: got traced labels, expected concrete ones.")
         if any(axis.index is not None and not axis.is_row_numbers for leaf in leaves for axis in axes_of(leaf) or ()):
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "The blocks are not matched by label: got labelled values, expected a plain array in order."
             )
         labels = [np.asarray(leaf) for leaf in leaves]
@@ -65,7 +66,7 @@ class BlockParticleFilter(AbstractFilter):
         if not isinstance(problem.observation, Likelihood):
             require_predictions(problem.observation, "BlockParticleFilter", independent=True)
         elif not problem.observation.per_component:
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "BlockParticleFilter needs each block's own likelihood: got a Likelihood of all of y, expected one "
                 "with `per_component=True`, or a PointwiseObservation."
             )
@@ -75,17 +76,23 @@ class BlockParticleFilter(AbstractFilter):
             state = np.arange(count, dtype=np.int32)
         obs = state if self.obs_blocks is None else self.obs_blocks
         if not hasattr(obs, "shape"):
-            raise ValueError("`obs_blocks`: got None, expected labels for y, since the state's are given by leaf.")
+            raise See.FILTERS.bad_value(
+                "`obs_blocks`: got None, expected labels for y, since the state's are given by leaf."
+            )
         by_leaf = not hasattr(state, "shape")
         if by_leaf and jax.tree.structure(state) != problem.state_structure:
-            raise ValueError(f"`state_blocks`: got {jax.tree.structure(state)}, expected {problem.state_structure}.")
+            raise See.FILTERS.bad_value(
+                f"`state_blocks`: got {jax.tree.structure(state)}, expected {problem.state_structure}."
+            )
         if by_leaf or state.shape != (problem.state_size,):
             labels = jax.tree.leaves(state) if by_leaf else [state] * len(shapes)
             xp = jnp if is_traced(labels) else np
             state = xp.concatenate([_spread("a leaf of the state", *pair) for pair in zip(labels, shapes, strict=True)])
         obs = _spread("y", obs, problem.obs_shape)
         if not is_traced((state, obs)) and not np.isin(obs, state).all():
-            raise ValueError("`obs_blocks`: got a label that `state_blocks` lacks, so that reading would move nothing.")
+            raise See.FILTERS.bad_value(
+                "`obs_blocks`: got a label that `state_blocks` lacks, so that reading would move nothing."
+            )
         return with_fields(self, state_blocks=state, obs_blocks=obs, _count=count)
 
     def update(self, forecast: Forecast, evidence: Evidence, key: PRNGKeyArray) -> Analysis:
@@ -125,7 +132,7 @@ def _spread(what: str, labels: Any, shape: tuple[int, ...]) -> Int[Array, "size"
     size = int(np.prod(shape))
     if labels.shape in (shape, (size,), shape[:1], ()):
         return labels.ravel().repeat(size // labels.size)
-    raise ValueError(
+    raise See.FILTERS.bad_value(
         f"BlockParticleFilter: got {what} of shape {shape}, expected {len(labels)} entries on its first axis. "
         "For another arrangement, give `state_blocks` and `obs_blocks`."
     )

@@ -13,6 +13,7 @@ from .. import weights
 from .._base.data import checks
 from .._base.doubts import Strain
 from .._base.kernels.draws import split
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_predictions
@@ -86,7 +87,7 @@ class EnSBF(AbstractFilter):
         checks.instance("proposal", proposal, (Proposal, OptimalProposal, type(None)), '"optimal" or a Proposal')
         self.proposal, self.follow_jumps = proposal, jumps_setting(follow_jumps)
         if follow_jumps and proposal is not None:
-            raise ValueError(
+            raise See.FILTERS.bad_value(
                 "A proposal redraws the forecast that `follow_jumps` widens: expected at most one of them."
             )
 
@@ -117,7 +118,9 @@ class EnSBF(AbstractFilter):
         proposed = None
         if self.proposal is not None:
             if forecast.transition is None:
-                raise ValueError("A proposal redraws the forecast, so it needs the dynamics: use `assimilate`.")
+                raise See.FILTERS.bad_value(
+                    "A proposal redraws the forecast, so it needs the dynamics: use `assimilate`."
+                )
             key, proposal_key = split(key)
             proposed = propose(self.proposal, forecast.transition, evidence, proposal_key)
 

@@ -13,6 +13,7 @@ from .._base import memory
 from .._base.data import checks
 from .._base.kernels.compute import centre, matmul
 from .._base.kernels.draws import normal, split
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.problem import Problem
@@ -62,7 +63,9 @@ class EnSF(AbstractFilter):
 
     def prepare(self, problem: Problem) -> "EnSF":
         if (self.batch_size or 1) > problem.members:
-            raise ValueError(f"`batch_size`: got {self.batch_size}, expected at most the {problem.members} members.")
+            raise See.FILTERS.bad_value(
+                f"`batch_size`: got {self.batch_size}, expected at most the {problem.members} members."
+            )
         if self.batch_size != 1:
             what = f"EnSF's scores for {problem.members:,} members"
             memory.require(8 * problem.members**2, "batch_size", what, "Use `batch_size=1`, or fewer members.")
@@ -121,7 +124,7 @@ def likelihood_gradient(evidence: Evidence, z: Array) -> Array:
     try:
         return jax.grad(lambda z: log_likelihood(z).sum())(z)
     except (ValueError, TypeError, NotImplementedError) as error:
-        raise TypeError(
+        raise See.FILTERS.bad_type(
             "EnSF and IEnSF need the gradient of the likelihood: got an observation function that JAX cannot "
             "differentiate. Every other filter is derivative-free."
         ) from error

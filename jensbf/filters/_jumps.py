@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from .. import kalman
 from .._base.data import checks
 from .._base.kernels.compute import centre, divide, matmul, where_needed
+from .._base.manual import See
 from .._problem.amounts import VaryingGaussian
 from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation, Observation
@@ -34,7 +35,7 @@ def jumps_setting(value: Any) -> bool | None:
 def check_jumps(setting: bool | None, observation: Observation) -> None:
     if setting and not isinstance(observation, GaussianObservation):
         got = "`relative` or `limits`" if isinstance(observation, VaryingGaussian) else type(observation).__name__
-        raise TypeError(
+        raise See.FILTERS.bad_type(
             f"`follow_jumps`: one wild reading looks like a jump, so expected a GaussianObservation: got {got}."
         )
 

@@ -12,6 +12,7 @@ from .. import kalman, weights
 from .._base.data import checks
 from .._base.kernels.compute import centre
 from .._base.kernels.devices import shard_map
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.observations import require_predictions
@@ -81,26 +82,28 @@ class LocalEnSBF(AbstractFilter):
     def prepare(self, problem: Problem) -> "LocalEnSBF":
         require_predictions(problem.observation, "LocalEnSBF", independent=True)
         if problem.obs_size != problem.state_size:
-            raise ValueError(
+            raise See.FILTERS.bad_value(
                 f"LocalEnSBF needs one observation for each coordinate: got {problem.obs_size}, expected "
                 f"{problem.state_size}. HybridBridge and LETKF take sparse and irregular observations."
             )
         grid, periodic = self._grid(problem.state_shapes)
         if math.prod(grid) != problem.state_size or len(grid) > 3:
-            raise ValueError(
+            raise See.FILTERS.bad_value(
                 f"`shape`: got a grid {grid}, expected one to three axes that hold {problem.state_size} coordinates."
             )
         if len(periodic) != len(grid):
-            raise ValueError(f"`periodic`: got {len(periodic)} flags, expected {len(grid)} for the grid {grid}.")
+            raise See.FILTERS.bad_value(
+                f"`periodic`: got {len(periodic)} flags, expected {len(grid)} for the grid {grid}."
+            )
         widest = min((side - 1) // 2 if wraps else side - 1 for side, wraps in zip(grid, periodic, strict=True))
         for name in ("likelihood_radius", "bridge_radius"):
             if getattr(self, name) > widest:
-                raise ValueError(
+                raise See.FILTERS.bad_value(
                     f"`{name}` is wider than the grid {grid}: got {getattr(self, name)}, expected at most {widest}."
                 )
         devices = 1 if problem.mesh is None else problem.mesh.size
         if grid[0] % devices or grid[0] // devices < max(self.likelihood_radius, self.bridge_radius):
-            raise ValueError(
+            raise See.DEVICES.bad_value(
                 f"`mesh`: got {devices} devices, expected a number that divides the grid's first axis "
                 f"({grid[0]}) into parts no shorter than the radii."
             )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .. import kalman
 from .._base.kernels.compute import matmul, take
+from .._base.manual import See
 from .._problem.evidence import Evidence
 from ..kalman._algebra import last_given_others
 from ..kalman._local import patch_pays
@@ -102,7 +103,7 @@ def other_readings(localization: Localization | None, unit: Float[Array, "member
 def without_globals(localization: Localization, name: str) -> Localization:
     """A prepared localization, for a filter that has no way to learn a global leaf."""
     if len(localization.global_coordinates):
-        raise ValueError(
+        raise See.LOCALIZATION.bad_value(
             f"{name} cannot learn a global leaf. Use LETKF or HybridBridge alone, give the parameter a value at each "
             "position, or estimate it with `infer`."
         )

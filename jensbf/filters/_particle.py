@@ -12,6 +12,7 @@ from .._base.kernels import linalg
 from .._base.kernels.compute import divide, matmul, where_needed
 from .._base.kernels.draws import normal, split
 from .._base.layout import Layout
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from .._problem.evidence import Evidence
 from .._problem.noise import scale_setting
@@ -22,7 +23,7 @@ from ._jumps import check_jumps, jumps_setting, widened
 
 def jitter_setting(value: Any) -> Any:
     if callable(value):
-        raise TypeError("`jitter`: got a function, expected a number or a PyTree like the state.")
+        raise See.FILTERS.bad_type("`jitter`: got a function, expected a number or a PyTree like the state.")
     return scale_setting("jitter", value, zero_allowed=True)
 
 

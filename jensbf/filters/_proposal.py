@@ -11,6 +11,7 @@ from .._base.data import checks
 from .._base.kernels import linalg
 from .._base.kernels.compute import matmul
 from .._base.kernels.draws import normal, stream_key
+from .._base.manual import See
 from .._base.tracing.user_functions import call_for_array, call_for_state
 from .._problem.dynamics import Transition
 from .._problem.evidence import Evidence
@@ -50,7 +51,7 @@ def propose(
     """New members, and the log-ratio of the transition's density to the proposal's at each."""
     if isinstance(proposal, Proposal):
         if transition.layout.bounds is not None and transition.noise is not None:
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "A Proposal's weights need the transition density, and Gaussian noise that is clipped to `bounds` has "
                 'none. Use proposal="optimal", or `Dynamics(sample, log_prob=...)`.'
             )
@@ -78,9 +79,11 @@ def _own(proposal: Proposal, transition: Transition, evidence: Evidence, key: PR
 def _optimal(transition: Transition, evidence: Evidence, key: PRNGKeyArray) -> Proposed:
     centres, noise = transition.centres, transition.noise
     if noise is not None and noise.fields:
-        raise TypeError("The optimal proposal needs a noise covariance: got a random field, expected `std=` or `cov=`.")
+        raise See.FILTERS.bad_type(
+            "The optimal proposal needs a noise covariance: got a random field, expected `std=` or `cov=`."
+        )
     if centres is None or noise is None:
-        raise TypeError(
+        raise See.FILTERS.bad_type(
             "The optimal proposal needs Gaussian model noise: got Dynamics, expected GaussianDynamics. "
             "Give a Proposal of your own."
         )

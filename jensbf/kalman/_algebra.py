@@ -22,7 +22,12 @@ STIFF = 2000.0
 def whitened(
     predicted: Float[Array, "members obs"] | None, evidence: Evidence
 ) -> tuple[Float[Array, "members obs"], Float[Array, "obs"]]:
-    """S and δ, from the predicted observations."""
+    """S and δ, from the predicted observations.
+
+    Args:
+        predicted: h of each member, such as `forecast.predicted`.
+        evidence: what the filter's `update` was given.
+    """
     assert predicted is not None
     mean, anomalies = centre(predicted)
     return evidence.whiten(anomalies) / math.sqrt(len(predicted) - 1), evidence.whiten((evidence.y - mean)[None])[0]
@@ -60,7 +65,13 @@ def _log_density(s: Array, innovation: Array, coefficients: Array, half_log_det:
 def log_evidence(
     s: Float[Array, "members obs"], innovation: Float[Array, "obs"], evidence: Evidence
 ) -> Float[Array, ""]:
-    """The Gaussian predictive log-density of y under the ensemble's covariance."""
+    """The Gaussian predictive log-density of y under the ensemble's covariance.
+
+    Args:
+        s: the whitened anomalies of the predicted observations, from `whitened`.
+        innovation: the whitened innovation, from `whitened`.
+        evidence: what the filter's `update` was given.
+    """
     solved, half_log_det = _gram_solve(s, _gram(s), innovation[None])
     coefficients = matmul(s, solved[0]) if s.shape[1] < len(s) else solved[0]
     return _log_density(s, innovation, coefficients, half_log_det, evidence)
@@ -131,7 +142,13 @@ def perturbed_parts(
 def transform(
     anomalies: Float[Array, "members state"], s: Float[Array, "members obs"], innovation: Float[Array, "obs"]
 ) -> Float[Array, "members state"]:
-    """The symmetric square-root update, as an increment to each member."""
+    """The symmetric square-root update, as an increment to each member.
+
+    Args:
+        anomalies: the members less their mean.
+        s: the whitened anomalies of the predicted observations, from `whitened`.
+        innovation: the whitened innovation, from `whitened`.
+    """
     return _transform(anomalies, s, innovation)[0]
 
 

@@ -41,7 +41,13 @@ def rotate(
 def inflate(
     members: Float[Array, "members state"], inflation: Array, rotation_key: PRNGKeyArray | None = None
 ) -> Float[Array, "members state"]:
-    """Multiply the anomalies, and rotate them if there is a key."""
+    """Multiply the anomalies, and rotate them if there is a key.
+
+    Args:
+        members: a flat ensemble, (members, state).
+        inflation: the factor on the anomalies.
+        rotation_key: a JAX random key, for a random rotation that keeps the mean and the covariance.
+    """
     _, anomalies = centre(members)
     mixed = anomalies if rotation_key is None else rotate(anomalies, rotation_key)
     return members + (inflation * mixed - anomalies)

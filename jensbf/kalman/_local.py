@@ -43,6 +43,11 @@ def transform_each(
 
     A few rows take a short series, in observation space if that is the smaller one. Many take the whole transform.
     Either is far faster than a decomposition.
+
+    Args:
+        anomalies: each coordinate's members less their mean.
+        st: for each coordinate, Sᵀ of the observations near it, times the root of their taper.
+        innovation: δ of the same observations, scaled alike.
     """
     (obs, members), innovations = st.shape[1:], innovation[:, None]
     rows = anomalies.reshape(len(anomalies), -1, members)

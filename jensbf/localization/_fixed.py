@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from .._base.data.checks import is_traced
+from .._base.manual import See
 from .._problem.problem import Problem
 from ._geometry import Geometry
 from ._neighbours import Neighbours
@@ -49,7 +50,7 @@ class FixedSensors(eqx.Module):
 
     def fitted(self, problem: Problem, global_coordinates: np.ndarray) -> "FixedSensors":
         if (count := self.earlier.size) != problem.obs_size:
-            raise ValueError(
+            raise See.LOCALIZATION.bad_value(
                 f"`obs_coords`: got {count} positions, expected {problem.obs_size}, one for each observed component."
             )
         near = self.near.with_empty(global_coordinates)

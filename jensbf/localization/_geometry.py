@@ -9,6 +9,7 @@ import numpy as np
 from .._base import memory
 from .._base.data.host import host_array
 from .._base.labels import axes_of, order_of, role_of
+from .._base.manual import See
 
 _SAMPLED, _BYTES_PER_ENTRY, _WORTH_THREADS = 500, 18, 10_000
 _ENTRIES_AT_A_TIME = 2**22
@@ -18,9 +19,11 @@ def as_coordinates(name: str, coords: Any) -> np.ndarray:
     """(n, k), from (n,), (n, k), or a field's shape followed by k."""
     array = host_array(name, coords).astype(float)
     if not array.ndim or not array.size:
-        raise ValueError(f"`{name}`: got shape {array.shape}, expected (n,) or (n, k) with n at least 1.")
+        raise See.LOCALIZATION.bad_value(
+            f"`{name}`: got shape {array.shape}, expected (n,) or (n, k) with n at least 1."
+        )
     if not np.isfinite(array).all():
-        raise ValueError(f"`{name}`: got NaN or infinite positions, expected finite ones.")
+        raise See.LOCALIZATION.bad_value(f"`{name}`: got NaN or infinite positions, expected finite ones.")
     return array.reshape(-1, array.shape[-1] if array.ndim > 1 else 1)
 
 
@@ -62,15 +65,17 @@ class Geometry:
     @classmethod
     def of(cls, axes: int, period: tuple | None, radius: float | None, widths: np.ndarray) -> "Geometry":
         if radius is not None and period is not None:
-            raise ValueError("Got both `period=` and `sphere_radius=`, expected at most one.")
+            raise See.LOCALIZATION.bad_value("Got both `period=` and `sphere_radius=`, expected at most one.")
         if radius is not None and axes not in (2, 3):
-            raise ValueError(
+            raise See.LOCALIZATION.bad_value(
                 f"`state_coords`: got {axes} axes, expected (n, 2): latitude and longitude, or a third, vertical one."
             )
         if period is not None and (
             len(period) not in (1, axes) or any(side is not None and not 0 < side < np.inf for side in period)
         ):
-            raise ValueError(f"`period`: got {period}, expected a positive number or None for each of {axes} axes.")
+            raise See.LOCALIZATION.bad_value(
+                f"`period`: got {period}, expected a positive number or None for each of {axes} axes."
+            )
         wanted = axes if radius is None else axes - 1
         if widths.shape != (wanted,) and (widths.ndim or (radius is not None and axes == 3)):
             each = (
@@ -78,7 +83,7 @@ class Geometry:
                 if radius is None
                 else ("a number", "(horizontal, vertical)")[axes - 2]
             )
-            raise ValueError(f"`half_width`: got shape {widths.shape}, expected {each}.")
+            raise See.LOCALIZATION.bad_value(f"`half_width`: got shape {widths.shape}, expected {each}.")
         stretch = np.broadcast_to(widths.flat[0] / widths, wanted)
         return cls(axes, period, radius, tuple(stretch[radius is not None :].tolist()))
 
@@ -87,11 +92,17 @@ class Geometry:
 
     def check(self, name: str, coords: np.ndarray) -> None:
         if coords.shape[1] != self.axes:
-            raise ValueError(f"`{name}`: got {coords.shape[1]} axes, expected {self.axes} as in `state_coords`.")
+            raise See.LOCALIZATION.bad_value(
+                f"`{name}`: got {coords.shape[1]} axes, expected {self.axes} as in `state_coords`."
+            )
         if self.radius is not None and len(beyond := np.flatnonzero(np.abs(coords[:, 0]) > 90)):
-            raise ValueError(f"`{name}`: got latitude {coords[beyond[0], 0]:g}, expected -90 to 90, before longitude.")
+            raise See.LOCALIZATION.bad_value(
+                f"`{name}`: got latitude {coords[beyond[0], 0]:g}, expected -90 to 90, before longitude."
+            )
         if self.radius is not None and len(codes := np.flatnonzero(is_code(coords[:, 1]))):
-            raise ValueError(f"`{name}`: got longitude {coords[codes[0], 1]:g}, which looks like a missing-value code.")
+            raise See.LOCALIZATION.bad_value(
+                f"`{name}`: got longitude {coords[codes[0], 1]:g}, which looks like a missing-value code."
+            )
 
     @property
     def scale(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.data import checks
 from .._base.labels import Labels
+from .._base.manual import See
 from .._base.ranges import Range
 from .._problem.binding import with_fields
 from .._problem.problem import Problem
@@ -77,7 +78,7 @@ class Localization(eqx.Module):
     ):
         widest = half_width if max_half_width is None else max_half_width
         if checks.is_traced((widest, state_coords, None if callable(obs_coords) else obs_coords, period)):
-            raise TypeError(
+            raise See.TRACING.bad_type(
                 "Neighbour lists fix a shape, so they need concrete values: got traced ones. Build the Localization "
                 "from NumPy positions, and give `max_half_width=` if `half_width` is traced."
             )
@@ -148,7 +149,7 @@ class Localization(eqx.Module):
         if self._leaves:
             return self
         if self.half_width is not None and self._adjusts:
-            raise ValueError(
+            raise See.LOCALIZATION.bad_value(
                 "This Localization was built without a half-width, and the filter would ignore the one that was put "
                 "in since. Build it with `half_width=`, and with `max_half_width=` if that is to change."
             )
@@ -203,14 +204,14 @@ class Localization(eqx.Module):
 
     def _located(self) -> FixedSensors:
         if isinstance(self._sensors, MovingSensors):
-            raise TypeError("Moving sensors have neighbour lists only within a filter's `update`.")
+            raise See.LOCALIZATION.bad_type("Moving sensors have neighbour lists only within a filter's `update`.")
         return self._sensors
 
     @property
     def _first_width(self) -> Float[Array, ""]:
         """In the units of `distances`."""
         if self.half_width is None:
-            raise TypeError(
+            raise See.LOCALIZATION.bad_type(
                 "This Localization has no half-width. One is found only within `update`, by a filter that holds a "
                 "Localization without one as its `localization`. Give `half_width=`."
             )
@@ -230,10 +231,14 @@ class Localization(eqx.Module):
         coordinates, observations = self._located().near.size, self._located().earlier.size
         for leaf in jax.tree.leaves(own):
             if len(leaf) != coordinates:
-                raise ValueError(f"`own`: got {len(leaf)} rows, expected {coordinates}, one for each coordinate.")
+                raise See.LOCALIZATION.bad_value(
+                    f"`own`: got {len(leaf)} rows, expected {coordinates}, one for each coordinate."
+                )
         for leaf in jax.tree.leaves(per_obs):
             if len(leaf) < observations:
-                raise ValueError(f"`per_obs`: got {len(leaf)} rows, expected {observations}, one for each observation.")
+                raise See.LOCALIZATION.bad_value(
+                    f"`per_obs`: got {len(leaf)} rows, expected {observations}, one for each observation."
+                )
         return self._on_lists(lambda near, width: near.map(kernel, own, per_obs, width), trim)
 
     def _on_lists(self, work: Callable[[Neighbours, Array], PyTree], trim: bool) -> PyTree:
@@ -274,5 +279,7 @@ def _checked_width(half_width: Any, widest: np.ndarray) -> Array:
     else:
         found = checks.number("half_width", half_width, above=0, at_most=float(widest.max()), scalar=False)
     if found.shape != widest.shape:
-        raise ValueError(f"`half_width`: got shape {found.shape}, expected `max_half_width`'s, {widest.shape}.")
+        raise See.LOCALIZATION.bad_value(
+            f"`half_width`: got shape {found.shape}, expected `max_half_width`'s, {widest.shape}."
+        )
     return found

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from .._base.kernels.compute import take, where_needed
+from .._base.manual import See
 from .._base.tracing.traced import Traced
 from .._base.tracing.user_functions import freeze
 from .._problem.binding import with_fields
@@ -57,11 +58,13 @@ class MovingSensors(eqx.Module):
     def traced(self, positions: Any, problem: Problem) -> Traced:
         """The user's function, for this run's inputs."""
         if not problem.inputs:
-            raise ValueError("`obs_coords` is a function of each cycle's inputs, but the run got no `inputs=`.")
+            raise See.INPUTS.bad_value(
+                "`obs_coords` is a function of each cycle's inputs, but the run got no `inputs=`."
+            )
         found = freeze("obs_coords", positions, inputs=problem.inputs, dtype=jax.dtypes.canonicalize_dtype(float))
         shape, wanted = getattr(found.results, "shape", None), (problem.obs_size, self.geometry.axes)
         if shape != wanted and (shape != wanted[:1] or wanted[1] > 1):
-            raise ValueError(f"`obs_coords` returned the wrong shape: got {shape}, expected {wanted}.")
+            raise See.LOCALIZATION.bad_value(f"`obs_coords` returned the wrong shape: got {shape}, expected {wanted}.")
         return found
 
     def fitted(self, problem: Problem, length: int) -> "MovingSensors":

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._base.data.checks import is_traced
 from .._base.kernels.compute import any_in_batch, map_blocks, pad_rows, take
 from .._base.kernels.devices import shard_map
+from .._base.manual import See
 from .._problem.binding import with_fields
 from ._halo import Halo
 from ._patches import PATCH, Patches, Reach
@@ -105,7 +106,9 @@ class Neighbours(eqx.Module):
         if rows is None:
             return Neighbours(*self.at(slice(None)), mesh=mesh)
         if is_traced(self.indices):
-            raise TypeError("With `mesh=` the Localization must be concrete: build it outside `jit` and close over it.")
+            raise See.TRACING.bad_type(
+                "With `mesh=` the Localization must be concrete: build it outside `jit` and close over it."
+            )
         indices, distances = self.at(slice(None))
         return Neighbours(indices, distances, halo=Halo(np.asarray(indices), rows, mesh))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._base.data import checks
+from .._base.manual import See
 from ._geometry import Geometry
 
 # The lists' default length where the filter finds the half-width.
@@ -48,7 +49,7 @@ class Room(eqx.Module):
 
     def require(self, half_width: Any) -> None:
         if not checks.is_traced((half_width, self.widest)) and not self.holds(half_width):
-            raise ValueError(
+            raise See.LOCALIZATION.bad_value(
                 f"`half_width`: got {np.asarray(half_width)}, but the neighbour lists were built for "
                 f"{np.asarray(self.widest)}. Expected a positive one up to that, in the same proportions. Build the "
                 "Localization with a larger `max_half_width=`."
@@ -64,7 +65,7 @@ def unlimited(state: np.ndarray, radius: float | None) -> np.ndarray:
     flat = Geometry.of(2, None, radius, np.ones(()))
     cells, levels = np.unique(flat.embed(state[:, :2]).round(9), axis=0), np.unique(state[:, 2])
     if len(cells) < 2 or len(levels) < 2:
-        raise ValueError(
+        raise See.LOCALIZATION.bad_value(
             "`state_coords`: a single column or level cannot show how vertical distances compare with horizontal ones. "
             "Give `max_half_width=(horizontal, vertical)`, whose proportions the half-width keeps."
         )

@@ -7,7 +7,12 @@ from jaxtyping import Array, Float
 
 
 def gaspari_cohn(distance: Float[Array, "*shape"], half_width: Any) -> Float[Array, "*shape"]:
-    """Gaspari and Cohn's (1999) fifth-order taper: 1 at distance 0, and 0 from 2 × `half_width` on."""
+    """Gaspari and Cohn's (1999) fifth-order taper: 1 at distance 0, and 0 from 2 × `half_width` on.
+
+    Args:
+        distance: an array of distances.
+        half_width: in the same units.
+    """
     r = jnp.minimum(jnp.abs(jnp.asarray(distance)) / half_width, 2)
     near = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     # Factored, the outer piece cannot turn negative by rounding.

@@ -47,6 +47,11 @@ def binomial(key: PRNGKeyArray, n: Any, p: Any) -> Array:
     For means up to a few hundred it inverts the distribution, which is many times faster over a whole ensemble.
     Above that it uses an expansion, whose probabilities are within 1e-5, for a population of any size.
     It gives NaN for a negative `n`, or a `p` outside [0, 1].
+
+    Args:
+        key: a JAX random key, such as `jax.random.key(0)`.
+        n: the numbers of trials.
+        p: the chances of success, which broadcast against `n`.
     """
     key, dtype = checks.random_key(key), jnp.result_type(float, jnp.asarray(p) * 1.0)
     n, chance = jnp.broadcast_arrays(jnp.floor(jnp.asarray(n, dtype)), jnp.asarray(p, dtype))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.data import checks
+from .._base.manual import See
 from ._ode import floating
 
 
@@ -49,7 +50,7 @@ class KuramotoSivashinsky(eqx.Module):
     def __init__(self, *, size: int = 128, length: float = 32 * math.pi, dt: float = 0.5, steps: int = 1):
         self.size, self.steps = checks.count("size", size, 4), checks.count("steps", steps)
         if checks.is_traced((length, dt)):
-            raise TypeError("KuramotoSivashinsky: got a traced `length` or `dt`, expected concrete numbers.")
+            raise See.TRACING.bad_type("KuramotoSivashinsky: got a traced `length` or `dt`, expected concrete numbers.")
         checks.number("length", length, above=0)
         checks.number("dt", dt, above=0)
         self._table = jnp.asarray(_coefficients(self.size, float(length), float(dt)), dtype=float)
@@ -57,7 +58,9 @@ class KuramotoSivashinsky(eqx.Module):
     def __call__(self, u: Float[Array, "size"], inputs: Any = None) -> Float[Array, "size"]:
         u = floating(u)
         if u.shape != (self.size,):
-            raise ValueError(f"KuramotoSivashinsky: got a state of shape {u.shape}, expected {(self.size,)}.")
+            raise See.ARGUMENTS.bad_value(
+                f"KuramotoSivashinsky: got a state of shape {u.shape}, expected {(self.size,)}."
+            )
         spectrum = jnp.fft.rfft(u)
         whole, half, midpoint, first, middle, last = self._table.astype(spectrum.dtype)
 

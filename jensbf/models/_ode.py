@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.data import checks
 from .._base.data.arrays import as_tree, floating_dtype, shapes
+from .._base.manual import See
 from .._base.ranges import Range, checked
 
 
@@ -64,7 +65,7 @@ class ODE(eqx.Module):
 
     def __call__(self, x: PyTree, *inputs: Any) -> PyTree:
         if callable(self.dt) and not inputs:
-            raise ValueError("`dt` is a function of each cycle's inputs, but the run got no `inputs=`.")
+            raise See.INPUTS.bad_value("`dt` is a function of each cycle's inputs, but the run got no `inputs=`.")
         dt = checks.number("dt", self.dt(*inputs), at_least=0) if callable(self.dt) else self.dt
         x = jax.tree.map(floating, as_tree("x", x))
 
@@ -74,7 +75,7 @@ class ODE(eqx.Module):
             leaves, structure = jax.tree.flatten(slope)
             pairs = zip(leaves, jax.tree.leaves(x), strict=True)
             if structure != jax.tree.structure(x) or any(rate.shape not in ((), value.shape) for rate, value in pairs):
-                raise ValueError(
+                raise See.ARGUMENTS.bad_value(
                     f"`rhs` returned the wrong shape: got {shapes(slope)}, expected the state's, {shapes(x)}."
                 )
             return jax.tree.map(lambda rate, value: jnp.asarray(rate, value.dtype), slope, x)

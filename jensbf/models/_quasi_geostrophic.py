@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base.data import checks
 from .._base.kernels.compute import matmul
+from .._base.manual import See
 from .._base.ranges import Range, checked
 from ._ode import floating
 
@@ -48,6 +49,10 @@ class QuasiGeostrophic(eqx.Module):
     boundary, where ψ and its Laplacians are taken to be 0. The defaults are made for 129 × 129 points.
 
     Args:
+        froude: the coefficient of ψ in q.
+        rossby: the coefficient of advection.
+        friction: the coefficient of hyperviscosity.
+        wind: the amplitude of the forcing.
         dt: the time step of RK4.
         steps: in one cycle.
     """
@@ -78,7 +83,7 @@ class QuasiGeostrophic(eqx.Module):
     def __call__(self, psi: Field, inputs: Any = None) -> Field:
         psi = floating(psi)
         if psi.ndim != 2 or psi.shape[0] != psi.shape[1] or len(psi) < 3:
-            raise ValueError(f"QuasiGeostrophic: got a state of shape {psi.shape}, expected a square one.")
+            raise See.ARGUMENTS.bad_value(f"QuasiGeostrophic: got a state of shape {psi.shape}, expected a square one.")
         cells, dtype = len(psi) - 1, psi.dtype
         froude, rossby, friction, wind, dt = (
             each.astype(dtype) for each in (self.froude, self.rossby, self.friction, self.wind, self.dt)

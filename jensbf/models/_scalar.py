@@ -23,7 +23,13 @@ class Sine(eqx.Module):
 
 
 class DoubleWell(AbstractODE):
-    """dx/dt = −4x(x² − 1), with wells at ±1."""
+    """dx/dt = −4x(x² − 1), with wells at ±1.
+
+    Args:
+        dt: the length of one time step.
+        steps: the number of time steps in one cycle.
+        method: "rk4" or "euler".
+    """
 
     def __init__(self, *, dt: Any = 0.1, steps: int = 1, method: str = "euler"):
         super().__init__(dt, steps, method)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from .._base.data.host import host_array
 from .._base.labels import Labels, align, axes_of, reorder, time_first
 from .._base.labels.times import text_of
+from .._base.manual import See
 from .._driver.naming import require_one_run
 from .._driver.result import labels_of
 from .._driver.series import read_series
@@ -22,11 +23,18 @@ from ._time import positions
 
 
 def space_time(field: Any, *, limit: float | None = None, label: str = "", ax: Axes | None = None) -> Axes:
-    """A (cycles, coordinates) array such as a state or an error, on a colour scale from −`limit` to `limit`."""
+    """A (cycles, coordinates) array such as a state or an error, on a colour scale from −`limit` to `limit`.
+
+    Args:
+        field: the array to draw.
+        limit: the end of the colour scale; by default it follows the data.
+        label: for the colour bar.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     ax, values = axes_for(ax), host_array("field", field)
     values = time_first("field", values, axes)[0] if (axes := axes_of(field)) else values
     if values.ndim != 2:
-        raise ValueError(f"`field`: got shape {values.shape}, expected (cycles, coordinates).")
+        raise See.PLOTS.bad_value(f"`field`: got shape {values.shape}, expected (cycles, coordinates).")
     limit = float(np.nanmax(np.abs(values))) if limit is None else limit
     image = ax.imshow(values, origin="lower", aspect="auto", cmap="RdBu_r", vmin=-limit, vmax=limit)
     as_written(ax.figure.colorbar(image, ax=ax, label=label).ax.yaxis.label)
@@ -39,12 +47,16 @@ def _sensors(grid: Grid, labels: Labels, cycle: int, leaf: Any, points: Any, obs
         if leaf not in points:
             return None, None
         if observations is not None and getattr(getattr(observations, "columns", None), "nlevels", 1) != 2:
-            raise ValueError("`observations`: with a dict of `points`, expected the `ys` of `readings` or `reports`.")
+            raise See.PLOTS.bad_value(
+                "`observations`: with a dict of `points`, expected the `ys` of `readings` or `reports`."
+            )
         points, observations = points[leaf], None if observations is None else observations[leaf]
     if points is None:
         return None, None
     if callable(points):
-        raise TypeError('`points`: got a function, expected its positions in each cycle, such as `inputs["where"]`.')
+        raise See.PLOTS.bad_type(
+            '`points`: got a function, expected its positions in each cycle, such as `inputs["where"]`.'
+        )
     where = host_array("points", points)[cycle] if np.ndim(points) == 3 else grid._points(points)
     if observations is None:
         return where, None
@@ -70,14 +82,19 @@ def field(
     """Maps of one cycle's mean and spread, on two axes, with land in grey.
 
     Args:
+        grid: the field's `Grid`.
+        result: of `assimilate`, `smooth` or `predict`.
+        cycle: the one to draw; by default the last.
+        leaf: the variable's name, for a PyTree state.
+        level: the index along a third dimension.
         points: fixed sensors, as for `Grid.h`, or an array of them for each cycle, such as `inputs["where"]`. Of a
             dict, those of `leaf` are drawn.
         observations: `ys`, to colour the sensors by.
-        level: the index along a third dimension.
+        ax: two matplotlib axes to draw on; by default new ones.
     """
     require_one_run("result", np.shape(result.status.code))
     if leaf is None and isinstance(result.mean, Mapping):
-        raise ValueError(f"`result` has the leaves {list(result.mean)}. Choose one with `leaf=`.")
+        raise See.PLOTS.bad_value(f"`result` has the leaves {list(result.mean)}. Choose one with `leaf=`.")
     labels, page = labels_of(result), map_of(grid, level)
     own_axes = labels.state_axes("" if leaf is None else f"[{leaf!r}]")
     fields = (np.asarray((each if leaf is None else each[leaf])[cycle]) for each in (result.mean, result.std))
@@ -119,6 +136,10 @@ def innovations(result: Any, *, ax: Axes | None = None) -> Axes:
     """The standardised innovations' mean and RMS over the sensors, in each cycle. They should be near 0 and 1.
 
     With one reading in each cycle it draws that, and the band that should hold 95% of them.
+
+    Args:
+        result: of `assimilate` or `stream`.
+        ax: the matplotlib axes to draw on; by default new ones.
     """
     ax, check = axes_for(ax), check_innovations(result)
     axis = labels_of(result).time

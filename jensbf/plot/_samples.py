@@ -12,6 +12,7 @@ from .._base.data import checks
 from .._base.data.host import host_array
 from .._base.data.states import read_state
 from .._base.labels import Labels
+from .._base.manual import See
 from .._calibration.result import Calibration
 from .._studies.posterior import Posterior, named_columns
 from ._style import as_written, axes_for, colour, finish
@@ -20,10 +21,17 @@ from ._style import as_written, axes_for, colour, finish
 def cloud(
     ensemble: Any, *, log_density: Callable | None = None, label: str = "samples", ax: Axes | None = None
 ) -> Axes:
-    """Members in the plane, over the contours of `log_density(points)`, which takes an (n, 2) array."""
+    """Members in the plane, over the contours of `log_density(points)`, which takes an (n, 2) array.
+
+    Args:
+        ensemble: of shape (members, 2).
+        log_density: a function to draw the contours of.
+        label: for the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     ax, points = axes_for(ax), host_array("ensemble", ensemble)
     if points.ndim != 2 or points.shape[1] != 2:
-        raise ValueError(f"`ensemble`: got shape {points.shape}, expected (members, 2). Pick two coordinates.")
+        raise See.PLOTS.bad_value(f"`ensemble`: got shape {points.shape}, expected (members, 2). Pick two coordinates.")
     ax.scatter(points[:, 0], points[:, 1], s=6, color=colour(label), alpha=0.7, linewidths=0, label=label, zorder=2)
     if log_density is not None:
         margin = 0.15 * np.ptp(points, axis=0)
@@ -36,10 +44,18 @@ def cloud(
 def paths(
     trajectories: Any, *, coordinate: int = 0, most: int = 60, label: str = "EnSBF", ax: Axes | None = None
 ) -> Axes:
-    """One coordinate of up to `most` paths from `bridge.sample(..., paths=True)`, against artificial time."""
+    """One coordinate of up to `most` paths from `bridge.sample(..., paths=True)`, against artificial time.
+
+    Args:
+        trajectories: of shape (times, samples, ...).
+        coordinate: the position in the flattened state.
+        most: the greatest number of paths to draw.
+        label: for the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     ax, values = axes_for(ax), host_array("trajectories", trajectories)
     if values.ndim < 2:
-        raise ValueError(f"`trajectories`: got shape {values.shape}, expected (times, samples, ...).")
+        raise See.PLOTS.bad_value(f"`trajectories`: got shape {values.shape}, expected (times, samples, ...).")
     values = values.reshape(*values.shape[:2], -1)[:, : checks.count("most", most), coordinate]
     ax.plot(np.linspace(0, 1, len(values)), values, color=colour(label), linewidth=0.5, alpha=0.5)
     return finish(ax, "artificial time", f"coordinate {coordinate}")
@@ -62,7 +78,7 @@ def pairs(posterior: Any, *, names: Sequence[str] | None = None, truth: Any = No
         marks = named_columns(jax.tree.map(lambda leaf: leaf[None], read_state("truth", truth, labels)[0]), labels)
     names = list(columns) if names is None else [checks.choice("names", name, list(columns)) for name in names]
     if not 0 < len(names) <= 12:
-        raise ValueError(f"`names`: got {len(names)} parameters, expected 1 to 12. Pick some.")
+        raise See.PLOTS.bad_value(f"`names`: got {len(names)} parameters, expected 1 to 12. Pick some.")
     side = 1.2 + 1.6 * len(names)
     _, grid = plt.subplots(
         len(names), len(names), figsize=(side, side), sharex="col", squeeze=False, layout="constrained"

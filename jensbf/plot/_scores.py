@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from .. import metrics
 from .._base.data.host import host_array
+from .._base.manual import See
 from .._studies.scores import Scores, half_interval
 from ._style import axes_for, colour, finish
 
@@ -26,6 +27,11 @@ def rmse(scores: Scores | Mapping[str, Any], *, window: int = 50, ax: Axes | Non
     """The smoothed RMSE, with the 95% interval of its mean over the trials that did not diverge.
 
     Takes a sweep's scores, or RMSE series by label, each of shape (cycles,) or (trials, cycles).
+
+    Args:
+        scores: from `sweep`, or a dict of RMSE series.
+        window: the number of cycles in the moving average.
+        ax: the matplotlib axes to draw on; by default new ones.
     """
     ax = axes_for(ax)
     if isinstance(scores, Scores):
@@ -51,17 +57,29 @@ def rmse(scores: Scores | Mapping[str, Any], *, window: int = 50, ax: Axes | Non
 
 
 def rank_histogram(counts: Any, *, label: str = "ensemble", ax: Axes | None = None) -> Axes:
-    """The output of `metrics.rank_histogram` as frequencies, with the line that a calibrated ensemble follows."""
+    """The output of `metrics.rank_histogram` as frequencies, with the line that a calibrated ensemble follows.
+
+    Args:
+        counts: one for each rank.
+        label: for the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     ax, values = axes_for(ax), host_array("counts", counts)
     if values.ndim != 1:
-        raise ValueError(f"`counts`: got shape {values.shape}, expected one count for each rank.")
+        raise See.PLOTS.bad_value(f"`counts`: got shape {values.shape}, expected one count for each rank.")
     ax.bar(np.arange(len(values)), values / values.sum(), width=0.9, color=colour(label), alpha=0.7, label=label)
     ax.axhline(1 / len(values), color="black", linestyle="--", linewidth=1)
     return finish(ax, "rank of the truth", "frequency")
 
 
 def sweep(scores: Scores, setting: str, *, ax: Axes | None = None) -> Axes:
-    """RMSE with its 95% interval against one setting of the grid. A cross at the top marks diverged trials."""
+    """RMSE with its 95% interval against one setting of the grid. A cross at the top marks diverged trials.
+
+    Args:
+        scores: from `sweep`.
+        setting: "members", or a name in the sweep's grid.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     ax = axes_for(ax)
     curves: dict[str, list] = {}
     for row in scores:
@@ -72,7 +90,7 @@ def sweep(scores: Scores, setting: str, *, ax: Axes | None = None) -> Axes:
                 settings.pop("members", None)
             curves.setdefault(_describe(row.filter, settings), []).append((value, row))
     if not curves:
-        raise ValueError(f'`setting`: got {setting!r}, expected "members" or a name in the sweep\'s grid.')
+        raise See.PLOTS.bad_value(f'`setting`: got {setting!r}, expected "members" or a name in the sweep\'s grid.')
     for label, points in curves.items():
         values, rows = zip(*sorted(points, key=lambda point: point[0]), strict=True)
         means, errors = [row.rmse for row in rows], [row.interval if row.interval < np.inf else 0 for row in rows]

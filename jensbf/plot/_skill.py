@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from .._base.data import checks
+from .._base.manual import See
 from .._driver.naming import place_name, require_one_run
 from .._driver.result import labels_of
 from .._studies.verification.skill import SCORES, Skill
@@ -21,7 +22,7 @@ def _flat_sensor(skill: Skill, sensor: Any) -> int:
     counts = np.asarray(skill.by_sensor.count).reshape(len(skill.leads), -1)  # type: ignore[union-attr]
     found = np.flatnonzero(chosen_sensors("sensor", sensor, counts.shape[1], skill.components))
     if len(found) != 1 or not counts[:, found].any():
-        raise ValueError(f"`sensor`: got {sensor!r}, expected one sensor that was scored.")
+        raise See.PLOTS.bad_value(f"`sensor`: got {sensor!r}, expected one sensor that was scored.")
     return int(found[0])
 
 
@@ -32,6 +33,13 @@ def skill(
 
     It is that of all the scored sensors, or of one `sensor`, by its label or position. Axes that already have the
     baselines do not get them again. A cross at the top marks a lead at which a forecast failed.
+
+    Args:
+        skill: from `verify`.
+        score: "rmse", "crps" or "coverage".
+        sensor: the one to show; by default all together.
+        label: for the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
     """
     checks.instance("skill", skill, Skill, "what jensbf.verify returns")
     require_one_run("skill", np.shape(skill.status.code))

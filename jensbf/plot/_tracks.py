@@ -14,7 +14,7 @@ from .._base.data.states import read_state
 from .._base.labels import Axis, Space, axes_of, order_of, time_first, times
 from .._base.labels.axes import axis_from
 from .._base.labels.matching import listed
-from .._base.warnings import warn
+from .._base.manual import See
 from .._driver.estimates import Estimate, Smoothed
 from .._driver.naming import leaf_names, leaf_spaces, place_name, require_one_run
 from .._driver.result import Result, labels_of
@@ -35,7 +35,9 @@ def _column(name: str, series: Any, leaf: str | None, coordinate: int, leading: 
         leaves = {leaf: leaves[checks.choice("leaf", leaf, list(leaves))]}
     flat = np.concatenate([values.reshape(*values.shape[:leading], -1) for values in leaves.values()], -1)
     if not -flat.shape[-1] <= coordinate < flat.shape[-1]:
-        raise ValueError(f"`coordinate`: got {coordinate}, expected fewer than the {flat.shape[-1]} of `{name}`.")
+        raise See.PLOTS.bad_value(
+            f"`coordinate`: got {coordinate}, expected fewer than the {flat.shape[-1]} of `{name}`."
+        )
     return flat[..., coordinate]
 
 
@@ -57,7 +59,7 @@ def _chosen(result: Any, leaf: str | None, coordinate: Any) -> tuple[str | None,
     """The leaf, the position within it or within the whole state, and its name."""
     labels, leaves = labels_of(result), leaf_names(result.mean)
     if leaf is not None and list(leaves) == [""]:
-        raise ValueError(f"`leaf`: got {leaf!r}, but the state is one array. Use `coordinate=`.")
+        raise See.PLOTS.bad_value(f"`leaf`: got {leaf!r}, but the state is one array. Use `coordinate=`.")
     spaces = leaf_spaces(result.mean, labels)
     searched = list(leaves) if leaf is None else [checks.choice("leaf", leaf, list(leaves))]
     if not hasattr(coordinate, "__index__"):
@@ -66,7 +68,7 @@ def _chosen(result: Any, leaf: str | None, coordinate: Any) -> tuple[str | None,
         if len(places) != 1:
             axes = [axis for name in searched if (space := spaces[name]) for axis in space.axes]
             known = "; ".join(listed(axis.index) for axis in axes if axis.index is not None)
-            raise ValueError(
+            raise See.PLOTS.bad_value(
                 f"`coordinate`: got {coordinate!r}, expected a position or one of the state's labels, which are the "
                 f"ensemble's: {known or 'it had none'}." + " Several leaves have it, so give `leaf=`." * bool(places)
             )
@@ -88,16 +90,18 @@ def _times(result: Any, time: Any, after: Any, count: int) -> Axis:
     if axis.index is None and after is not None and (earlier := labels_of(after).time).index is not None:
         index = times.decoded(dataclasses.replace(earlier, name="time"))
         if index is None or (step := times.step_of(index, 2)) is None:
-            raise ValueError("`after`: its times are uneven, so they cannot be continued. Give the forecast's `time=`.")
+            raise See.PLOTS.bad_value(
+                "`after`: its times are uneven, so they cannot be continued. Give the forecast's `time=`."
+            )
         axis = earlier.at(times.continued(index, step, count))
     if axis.index is not None and len(axis.index) != count:
-        raise ValueError(f"`time`: got {len(axis.index)} labels, expected one for each of {count} cycles.")
+        raise See.PLOTS.bad_value(f"`time`: got {len(axis.index)} labels, expected one for each of {count} cycles.")
     return axis
 
 
 def _cycles(ax: Axes, result: Any, after: Any, count: int) -> np.ndarray:
     if ax.xaxis.have_units() or ax.get_xlabel().endswith(" calendar)"):
-        raise ValueError(
+        raise See.PLOTS.bad_value(
             "These axes show dates, and the result has no times. Give them by `time=`. A forecast continues only "
             "evenly spaced ones by itself."
         )
@@ -154,13 +158,17 @@ def tracks(
     two standard deviations, which can leave the state's range.
 
     Args:
+        result: the estimate to draw.
         leaf: by name, for a PyTree state. `coordinate` then counts within it.
         coordinate: a position, a label of the state such as a station's name, or a dict of labels by dimension.
         transform: a monotonic function for the line, the bands and the truth, such as `numpy.exp`.
+        truth: the true states, if they are known.
         observations: one series, in the units drawn, or a table that has the coordinate's name for a column. Labelled
             ones bring their own times.
         time: by default the result's own labels.
         after: for a forecast without times, the result that it continues, and whose times it extends.
+        label: for the legend.
+        ax: the matplotlib axes to draw on; by default new ones.
     """
     checks.instance("result", result, (Result, Estimate), "what `assimilate`, `smooth` or `predict` returned")
     require_one_run("result", np.shape(result.status.code))
@@ -176,11 +184,15 @@ def tracks(
         values, own_time, series_name = _observed(observations, own_name)
         own_space = leaf_spaces(result.mean, labels_of(result)).get(leaf or "")
         if isinstance(series_name, str) and _place(own_space, series_name) not in (None, coordinate):
-            warn(f"`observations` are those of {series_name!r}, and the coordinate that is drawn is {own_name!r}.")
+            See.PLOTS.warn(
+                f"`observations` are those of {series_name!r}, and the coordinate that is drawn is {own_name!r}."
+            )
         when = time if own_time is None or axis.index is None else positions(ax, own_time)[0]
         own_name = series_name or own_name
         if values.size != len(when):
-            raise ValueError(f"`observations`: got shape {values.shape}, expected one series of {len(when)} values.")
+            raise See.PLOTS.bad_value(
+                f"`observations`: got shape {values.shape}, expected one series of {len(when)} values."
+            )
         ax.plot(
             when, values.ravel(), ".", color="0.3", markersize=3 if len(when) > 50 else 6, label="observed", zorder=4
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from ..manual import See
 from .checks import is_traced
 from .host import host_array
 from .narrowing import check_spread, wraps
@@ -69,12 +70,12 @@ def as_state(
     """
     leaves, structure = jax.tree.flatten(tree := as_tree(name, tree))
     if not leaves:
-        raise ValueError(f"`{name}`: got no arrays, expected an array or a PyTree of arrays.")
+        raise See.ENSEMBLES.bad_value(f"`{name}`: got no arrays, expected an array or a PyTree of arrays.")
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
-        raise TypeError(f"`{name}`: got complex values, expected real ones.")
+        raise See.ENSEMBLES.bad_type(f"`{name}`: got complex values, expected real ones.")
     dtype = floating_dtype(leaves)
     if dtype.itemsize < 4:
-        raise TypeError(f"`{name}`: got {dtype}, expected float32 or float64.")
+        raise See.ENSEMBLES.bad_type(f"`{name}`: got {dtype}, expected float32 or float64.")
 
     def convert(path: str, leaf: Any) -> Array:
         whole = integers and leaf.dtype.kind in "iub" and (is_traced(leaf) or not wraps(leaf))
@@ -108,7 +109,7 @@ def _check_finite(name: str, array: Any, members: bool, land: bool) -> None:
         place = f" in member {failed[0]}" + (f" and {len(failed) - 1} more" if len(failed) > 1 else "")
         place += f", at index {bad[0, 1:].tolist()}" if array.ndim > 1 else ""
     remedy = " Drop or redraw the members that failed." if members else ""
-    raise ValueError(
+    raise See.ENSEMBLES.bad_value(
         f"`{name}`: got NaN, masked or infinite values{place}, expected finite {array.dtype} ones.{remedy}"
     )
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from ..manual import See
 from .host import host_array
 
 GENERATOR = "threefry2x32"
@@ -47,9 +48,9 @@ def number(
             raise TypeError
         array: Any = jnp.asarray(value, dtype=float) if traced else host_array(name, value).astype(float)
     except (TypeError, ValueError):
-        raise TypeError(f"`{name}`: got {value!r}, expected a number.") from None
+        raise See.ARGUMENTS.bad_type(f"`{name}`: got {value!r}, expected a number.") from None
     if scalar and array.ndim:
-        raise ValueError(f"`{name}`: got shape {array.shape}, expected a single number.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got shape {array.shape}, expected a single number.")
     valid, wanted = abs(array) < np.inf, "finite"
     for bound, holds, words in (
         (above, operator.gt, "positive" if above == 0 else f"above {above}"),
@@ -61,10 +62,12 @@ def number(
     if traced:
         return jnp.where(valid, array, jnp.nan)
     if not valid.all():
-        raise ValueError(f"`{name}`: got {array[~valid].flat[0]:g}, expected a value that is {wanted}.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got {array[~valid].flat[0]:g}, expected a value that is {wanted}.")
     dtype = jax.dtypes.canonicalize_dtype(float)
     if above == 0 and (array < np.finfo(dtype).tiny).any():
-        raise ValueError(f"`{name}`: got {array.min():g}, which is 0 in {dtype}. Rescale the problem, or use float64.")
+        raise See.ARGUMENTS.bad_value(
+            f"`{name}`: got {array.min():g}, which is 0 in {dtype}. Rescale the problem, or use float64."
+        )
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         return jax.device_put(array.astype(dtype))
 
@@ -74,28 +77,28 @@ def count(name: str, value: Any, at_least: int = 1) -> int:
     try:
         whole = operator.index(value)
     except TypeError:
-        raise TypeError(f"`{name}`: got {value!r}, expected a Python integer (it is static).") from None
+        raise See.ARGUMENTS.bad_type(f"`{name}`: got {value!r}, expected a Python integer (it is static).") from None
     if whole < at_least:
-        raise ValueError(f"`{name}`: got {whole}, expected at least {at_least}.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got {whole}, expected at least {at_least}.")
     return whole
 
 
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"`{name}`: got {value!r}, expected one of {', '.join(map(repr, options))}.")
+        raise See.ARGUMENTS.bad_value(f"`{name}`: got {value!r}, expected one of {', '.join(map(repr, options))}.")
     return value
 
 
 def instance(name: str, value: Any, kind: type | tuple[type, ...], expected: str) -> None:
     if not isinstance(value, kind):
         got = f"the class {value.__name__} itself" if isinstance(value, type) else type(value).__name__
-        raise TypeError(f"`{name}`: got {got}, expected {expected}.")
+        raise See.ARGUMENTS.bad_type(f"`{name}`: got {got}, expected {expected}.")
 
 
 def function(name: str, value: Any) -> Callable:
     """Hold a callable as a PyTree, so that its owner can pass through plain `jit` and `vmap`."""
     if not callable(value):
-        raise TypeError(f"`{name}`: got {type(value).__name__}, expected a function.")
+        raise See.ARGUMENTS.bad_type(f"`{name}`: got {type(value).__name__}, expected a function.")
     return jax.tree_util.Partial(value) if jax.tree_util.all_leaves([value]) else value
 
 
@@ -109,4 +112,4 @@ def random_key(key: Any) -> PRNGKeyArray:
     if key.shape == () if is_key(key) else raw and key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape:
         return functools.reduce(jax.random.fold_in, jax.random.key_data(key), jax.random.key(0, impl=GENERATOR))
     got = f"an array of shape {key.shape}" if hasattr(key, "shape") else repr(key)
-    raise TypeError(f"`key`: got {got}, expected one key such as jax.random.key(0).")
+    raise See.ARGUMENTS.bad_type(f"`key`: got {got}, expected one key such as jax.random.key(0).")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..labels import align, axes_of
-from ..warnings import warn
+from ..manual import See
 
 _FILLS = {"_FillValue", "missing_value"}
 # What NetCDF stores in a floating cell that was never written.
@@ -23,7 +23,9 @@ def host_array(name: str, value: Any) -> np.ndarray:
         if array.dtype.kind not in "fiub":
             raise TypeError(_DATES if array.dtype.kind in "mM" else f"values of type {array.dtype}")
     except (TypeError, ValueError) as error:
-        raise ValueError(f"`{name}`: expected a rectangular array of real numbers, got: {error}.") from None
+        raise See.OBSERVATIONS.bad_value(
+            f"`{name}`: expected a rectangular array of real numbers, got: {error}."
+        ) from None
     return array
 
 
@@ -57,7 +59,7 @@ def _decode(name: str, array: np.ndarray, declared: Any) -> np.ndarray:
     if array.dtype.kind not in "fiu":
         return array
     if np.any(declared.get("scale_factor", 1) != 1) or np.any(declared.get("add_offset", 0) != 0):
-        warn(
+        See.OBSERVATIONS.warn(
             f"`{name}` is still packed: its `scale_factor` and `add_offset` were not applied, and the stored numbers "
             "are used as they are. Decode it with xarray.decode_cf, or drop those attributes if you already have."
         )

@@ -26,7 +26,7 @@ from ..labels import (
 )
 from ..labels.matching import pairing, same_dimension
 from ..labels.times import check_increasing
-from ..warnings import warn
+from ..manual import See
 from .arrays import as_array, is_array_like, leaf_paths, shapes, without_datasets
 from .checks import is_traced
 from .host import host_array
@@ -83,7 +83,7 @@ def _after_earlier(name: str, own: Axis, earlier: Axis) -> np.ndarray | None:
         return np.r_[kept, np.setdiff1d(np.arange(len(own.index)), kept)]
     if not own.index.equals(earlier.index[: len(own.index)]):
         problem = disagreement(name, own, earlier, "the run's earlier inputs")
-        warn(f"{problem} They are handed over as they are. If that is right, pass `.to_numpy()` or a dict.")
+        See.INPUTS.warn(f"{problem} They are handed over as they are. If that is right, pass `.to_numpy()` or a dict.")
     return None
 
 
@@ -148,7 +148,7 @@ def read_inputs(inputs: Any, known: Labels, *, series: bool) -> tuple[PyTree, La
 def check_cycle_axis(inputs: PyTree, cycles: int) -> None:
     if any(leaf.shape[:1] != (cycles,) for leaf in jax.tree.leaves(inputs)):
         arrays = jax.tree.map(lambda node: node.values if is_frame(node) else node, inputs, is_leaf=is_frame)
-        raise ValueError(f"`inputs`: got shape {shapes(arrays)}, expected a leading axis of {cycles} cycles.")
+        raise See.INPUTS.bad_value(f"`inputs`: got shape {shapes(arrays)}, expected a leading axis of {cycles} cycles.")
 
 
 def pack(inputs: PyTree) -> tuple:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..warnings import warn
+from ..manual import See
 
 USE_64_BITS = 'run in 64 bits, with jax.config.update("jax_enable_x64", True) and a float64 ensemble'
 TOO_COARSE = f"Values are too far from 0 for float32 to resolve their noise. Subtract a reference, or {USE_64_BITS}."
@@ -30,7 +30,7 @@ def check_spread(name: str, members: np.ndarray, narrow: np.ndarray) -> None:
         # A spread at the level of float64's own rounding is a constant.
         lost = (error > _OF_THE_SPREAD * spread) & (spread > 1e-13 * np.abs(members[0]))
     if lost.any():
-        warn(
+        See.COARSE.warn(
             f"`{name}` is too far from 0 for its spread: {narrow.dtype} rounds it by {np.max(error * lost):.3g}. "
             f"Subtract a reference value from the state and the data, or {USE_64_BITS}."
         )
@@ -40,7 +40,9 @@ def check_steps(name: str, values: np.ndarray, dtype: Any) -> bool:
     """Warn, and say so, if integers wrap or if rounding distorts the steps along the leading axis."""
     if values.dtype.kind in "iu" and np.dtype(dtype).kind in "iu":
         if wraps(values):
-            warn(f"`{name}` has integers that wrap around in 32 bits. Count from the first value, or {USE_64_BITS}.")
+            See.COARSE.warn(
+                f"`{name}` has integers that wrap around in 32 bits. Count from the first value, or {USE_64_BITS}."
+            )
         return wraps(values)
     if not values.size or values.dtype == dtype:
         return False
@@ -58,7 +60,7 @@ def check_steps(name: str, values: np.ndarray, dtype: Any) -> bool:
     distorted &= ~vanishing[None] & (steps > np.finfo(dtype).tiny)
     # A smooth series has a few tiny steps where it turns, which do not matter.
     if lost := bool((out_of_range | (4 * distorted.sum(0) > moved.sum(0))).any()):
-        warn(
+        See.COARSE.warn(
             f"`{name}` has values that {np.dtype(dtype)} cannot tell apart, as Unix times and Julian dates have. "
             f"Subtract the first value and choose a fitting unit, or {USE_64_BITS}."
         )

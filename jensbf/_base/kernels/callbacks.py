@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..manual import See
+
 _PATIENCE = 5.0
 
 
@@ -39,8 +41,10 @@ def _require_arrival(arguments: PyTree) -> None:
     while not all(leaf.is_ready() for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "is_ready")):
         if time.monotonic() > deadline:
             raise RuntimeError(
-                "JAX has one thread on this one core, and needs a second to hand large arrays to Python. "
-                "Set the environment variable PJRT_NPROC=2 before starting Python."
+                See.DEVICES.message(
+                    "JAX has one thread on this one core, and needs a second to hand large arrays to Python. "
+                    "Set the environment variable PJRT_NPROC=2 before starting Python."
+                )
             )
         time.sleep(1e-3)
 

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 from ..data.checks import is_key, staging
+from ..manual import See
 from .compute import pad_rows
 
 AXIS = "devices"
@@ -23,7 +24,7 @@ def line_mesh(mesh: Any) -> Mesh | None:
         return None
     devices = np.ravel(mesh.devices if isinstance(mesh, Mesh) else mesh)
     if not devices.size or not all(isinstance(device, jax.Device) for device in devices):
-        raise TypeError(f"`mesh`: got {mesh!r}, expected a jax.sharding.Mesh or a list of devices.")
+        raise See.DEVICES.bad_type(f"`mesh`: got {mesh!r}, expected a jax.sharding.Mesh or a list of devices.")
     return Mesh(devices, (AXIS,))
 
 
@@ -57,7 +58,7 @@ def entry_point(function: Callable) -> Callable:
         if any(map(is_explicit, leaves)) or (
             traced and (_has_explicit_axes(context) or options.get("mesh") is not None)
         ):
-            raise ValueError(
+            raise See.DEVICES.bad_value(
                 f"`{function.__name__}` was traced inside `jax.set_mesh`, or with explicitly sharded arrays. Call it "
                 "outside `jit`, or use a `jax.sharding.Mesh` with automatic axes, passed as `mesh=` and not set."
             )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..warnings import warn
+from ..manual import See
 from . import times
 from .axes import Axis
 
@@ -48,14 +48,16 @@ class Clock(NamedTuple):
         pair = times.comparable(self.last, axis)
         if pair is None and new is not None and times.decoded(self.last) is not None:
             kinds = f"{times.describe(self.last)} with {times.describe(axis)}"
-            warn(f"{start} That it follows cannot be checked, as it would compare {kinds}. Convert its times.")
+            See.TIMES.warn(
+                f"{start} That it follows cannot be checked, as it would compare {kinds}. Convert its times."
+            )
         elif (pair[1][0] <= pair[0][-1]) if pair else self.last.index[-1] in axis.index:
-            warn(
+            See.TIMES.warn(
                 f"{start} So times that the state has seen count again. Give only the later rows, or pass "
                 "`state.ensemble` to start anew."
             )
         elif pair and (expected := self.following(1)) and self._skips(expected, axis, new):
-            warn(
+            See.TIMES.warn(
                 f"{start} It should start at {times.text_of(expected.index[0])}, since the model takes one step for "
                 "each row, whatever its time. Add the missing rows, with NaN for the readings (`reindex`)."
             )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..warnings import warn
+from ..manual import See
 from . import times
 from .axes import Axes, Axis
 
@@ -94,8 +94,8 @@ def reorder(
         return array if np.array_equal(found, np.arange(len(own.index))) else array.take(found, axis)
     message = disagreement(name, own, wanted, whose, time=time)
     if len(found) != len(own.index):
-        raise ValueError(message)
-    warn(f"{message} So the values are paired by position. If that order is right, pass `.to_numpy()`.")
+        raise See.LABELS.bad_value(message)
+    See.LABELS.warn(f"{message} So the values are paired by position. If that order is right, pass `.to_numpy()`.")
     return array
 
 
@@ -156,7 +156,7 @@ def _is_partly_shuffled(own: Axes, other: Axes) -> bool:
 def check_order(name: str, own: Axes | None, other: Axes | None, whose: str, consequence: str) -> None:
     """For where the library cannot know which of two orders the user's functions follow."""
     if own and other and ((whole := is_rearranged(own, other)) or _is_partly_shuffled(own, other)):
-        warn(
+        See.LABELS.warn(
             f"`{name}` has {'the' if whole else 'most'} labels of {whose} in another order. {consequence} Give both "
             "the same order, or pass `.to_numpy()` if they are meant to differ."
         )
@@ -172,6 +172,8 @@ def time_first(name: str, array: Any, axes: Axes, time_name: Any = None) -> tupl
     found = [i for i, axis in enumerate(axes) if time_name is not None and axis.name == time_name]
     found = found or [i for i, axis in enumerate(axes) if axis.is_time]
     if found and found[0] and axes[found[0]].name is None:
-        warn(f"`{name}` has times as its columns, but its rows are read as the cycles. Transpose it with `.T`.")
+        See.TIMES.warn(
+            f"`{name}` has times as its columns, but its rows are read as the cycles. Transpose it with `.T`."
+        )
         return array, axes
     return to_front(array, axes, found[0] if found else 0)

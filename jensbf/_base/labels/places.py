@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..warnings import warn
+from ..manual import See
 from .axes import Coordinate, Space, role_of
 from .matching import order_of, pairing
 
@@ -47,7 +47,7 @@ def check_places(name: str, own: Space | None, grid: Space | None) -> None:
             order = order_of(own.axes[moves[axis]], grid.axes[axis])
             values = values if order is None else values.take(order, position)
         if values.shape == theirs.values.shape and _differs(values, theirs):
-            warn(
+            See.LABELS.warn(
                 f"`{name}` has another {mine.name!r} than the Grid, so it lies on other cells or has them in another "
                 "order. Its values are paired by position. If that is right, pass `.to_numpy()`."
             )

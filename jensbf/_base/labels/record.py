@@ -8,6 +8,7 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
+from ..manual import See
 from .axes import CYCLES, Axes, Axis, Space
 from .matching import check_order, listed
 
@@ -43,7 +44,7 @@ class Labels:
             return
         if getattr(columns, "nlevels", 1) != 2:
             if (len(self.variables) > 1 or self.variables[0][1]) and not Axis(None, columns).is_row_numbers:
-                raise ValueError(
+                raise See.LABELS.bad_value(
                     f"`ys`: got the columns {listed(columns)}, expected (variable, sensor) for a dict of `points`. "
                     "Make it with the Grid's `readings`, or pass `.to_numpy()` if it has the order of `h`."
                 )
@@ -122,7 +123,7 @@ def _require_same_order(whose: str, own: tuple, wanted: tuple) -> None:
         one, other = (
             ", ".join(f"{name}{f' ({listed(rows)})' if rows else ''}" for name, rows in each) for each in (own, wanted)
         )
-        raise ValueError(
+        raise See.LABELS.bad_value(
             f"{whose} has the variables {one}, and the Grid's `points` are {other}. Where sensors move the order must "
             "be the same: give one dict to `h`, `localization`, and `readings` or the `variables=` of `reports`."
         )

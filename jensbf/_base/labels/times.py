@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..warnings import warn
+from ..manual import See
 from .axes import Axis
 
 # How one label leads to the next: ("alias", "MS"), ("months", 3), or ("size", 0.5) in seconds if they are dates.
@@ -94,7 +94,7 @@ def describe(axis: Axis) -> str:
 
 def check_increasing(name: str, axis: Axis) -> None:
     if (index := decoded(axis)) is not None and not (index.is_monotonic_increasing and index.is_unique):
-        warn(
+        See.TIMES.warn(
             f"The time index of `{name}` is not strictly increasing, and its rows are filtered in the order given. "
             "Sort it (`sort_index`, `sortby`) and merge repeated times, or pass `.to_numpy()` if the order is meant."
         )

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from ..data.arrays import as_tree, shapes
 from ..data.inputs import handed_over, has_frames
 from ..layout import Layout
+from ..manual import See
 from .traced import Traced, cast, is_ready_made, trace
 
 _ONE_MEMBER = "It gets ONE member at a time. Are the members on the ensemble's leading axis?"
@@ -35,7 +36,7 @@ def _call(function: Callable, arguments: tuple, inputs: tuple, by_name: bool = F
     try:
         return _call(function, arguments, inputs, by_name=True)
     except KeyError as error:
-        raise ValueError(f"The DataFrame given as `inputs` has no column {error}.") from None
+        raise See.INPUTS.bad_value(f"The DataFrame given as `inputs` has no column {error}.") from None
     except (TypeError, ValueError, IndexError, AttributeError) as error:
         raise error from as_array
 
@@ -62,20 +63,22 @@ def call(name: str, function: Callable, *arguments: Any, inputs: tuple) -> Any:
     except (TypeError, ValueError, IndexError) as error:
         causes = (error, error.__cause__)
         if any(isinstance(cause, _NOT_JAX) for cause in causes) or "immutable" in str(error):
-            raise TypeError(
+            raise See.FUNCTIONS.bad_type(
                 f"`{name}` cannot be traced by JAX: it uses NumPy, SciPy or Python control flow on its argument. "
                 "Write it with jax.numpy, or wrap it in jensbf.external(...)."
             ) from error
         if "positional argument" in str(error):
             rule = "gets one more, last argument" if inputs else "gets no extra argument"
-            raise TypeError(
+            raise See.FUNCTIONS.bad_type(
                 f"`{name}` was called with {len(arguments) + bool(inputs)} argument(s): {error}. "
                 f"{'With' if inputs else 'Without'} `inputs=`, every user function {rule}."
             ) from error
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(
-            f"`{name}` failed on arguments of shape {shapes(list(arguments))}: {error}\n"
-            + ("It gets ONE draw at a time." if name in ("build", "log_prior", "forward") else _ONE_MEMBER)
+            See.FUNCTIONS.message(
+                f"`{name}` failed on arguments of shape {shapes(list(arguments))}: {error}\n"
+                + ("It gets ONE draw at a time." if name in ("build", "log_prior", "forward") else _ONE_MEMBER)
+            )
         ) from error
 
 
@@ -89,7 +92,7 @@ def call_for_state(name: str, function: Callable, layout: Layout, *arguments: An
 def check_state(name: str, state: PyTree, layout: Layout) -> None:
     leaves, structure = jax.tree.flatten(state)
     if structure != layout.structure or tuple(leaf.shape for leaf in leaves) != layout.shapes:
-        raise ValueError(
+        raise See.FUNCTIONS.bad_value(
             f"`{name}` returned the wrong shape: got {shapes(state)}, "
             f"expected that of one member, {shapes(layout.template())}."
         )
@@ -101,13 +104,15 @@ def call_for_array(
     """Call a function that must return one array, of the given shape unless that is None."""
     value: PyTree = call(name, function, *arguments, inputs=inputs)
     if value is None or isinstance(value, dict):
-        raise ValueError(f"`{name}` returned the wrong type: got {type(value).__name__}, expected one array.")
+        raise See.FUNCTIONS.bad_value(
+            f"`{name}` returned the wrong type: got {type(value).__name__}, expected one array."
+        )
     array = jnp.asarray(value)
     if shape == () and array.shape == (1,):
         return array[0]
     if shape is not None and array.shape != shape:
         expected = shape or "a scalar, ()"
-        raise ValueError(f"`{name}` returned the wrong shape: got {array.shape}, expected {expected}.")
+        raise See.FUNCTIONS.bad_value(f"`{name}` returned the wrong shape: got {array.shape}, expected {expected}.")
     return array
 
 

@@ -15,6 +15,7 @@ from ..._base.kernels.devices import entry_point, line_mesh
 from ..._base.kernels.draws import stream_key
 from ..._base.labels import Labels
 from ..._base.layout import Layout
+from ..._base.manual import See
 from ..._base.progress import progress_bar
 from ..._base.status import DivergenceError
 from ..._base.warnings import warn
@@ -38,14 +39,16 @@ def _read_starts(start: PyTree, starts: PyTree) -> tuple[Points, Layout, Labels]
     layout = Layout.of_state(start := as_state("start", start))
     rows = np.asarray(layout.flatten(start), float)[None]
     if not rows.size:
-        raise ValueError("`start`: got no numbers, expected the parameters' starting values.")
+        raise See.MAXIMUM_LIKELIHOOD.bad_value("`start`: got no numbers, expected the parameters' starting values.")
     if starts is None:
         return rows, layout, labels
     starts = as_state("starts", read_state("starts", starts, labels, lead="members")[0])
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(starts)}
     own = Layout.of_state(starts, 1)
     if (own.structure, own.shapes) != (layout.structure, layout.shapes) or len(counts) > 1 or () in counts:
-        raise ValueError(f"`starts`: got {shapes(starts)}, expected the shape {shapes(start)} after a leading axis.")
+        raise See.MAXIMUM_LIKELIHOOD.bad_value(
+            f"`starts`: got {shapes(starts)}, expected the shape {shapes(start)} after a leading axis."
+        )
     return np.concatenate([rows, np.asarray(layout.flatten(starts), float)]), layout, labels
 
 
@@ -57,7 +60,7 @@ def _limits(bounds: PyTree, rows: Points, layout: Layout, names: list[str]) -> n
     limits = with_bounds(layout, bounds_setting(bounds)).bounds
     limits = np.outer([-np.inf, np.inf], np.ones(layout.size)) if limits is None else np.asarray(limits, float)
     for row, at in np.argwhere((rows < limits[0]) | (rows > limits[1]))[:1]:
-        raise ValueError(
+        raise See.MAXIMUM_LIKELIHOOD.bad_value(
             f"`{'starts' if row else 'start'}`: got {names[at]} = {rows[row, at]:g}, expected a value within its "
             f"`bounds`, {tuple(limits[:, at].tolist())}."
         )
@@ -156,7 +159,9 @@ def maximum_likelihood(
     The other arguments are those of `assimilate`.
     """
     if checks.is_traced((filter, ys, start, starts, key, inputs)) or checks.staging():
-        raise TypeError("`maximum_likelihood` is a Python loop, so it cannot be traced. Call it outside `jit`.")
+        raise See.TRACING.bad_type(
+            "`maximum_likelihood` is a Python loop, so it cannot be traced. Call it outside `jit`."
+        )
     checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.ParticleFilter()")
     key, steps = stream_key(checks.random_key(key), b"best"), checks.count("steps", steps)
     batch_size = None if batch_size is None else checks.count("batch_size", batch_size)
@@ -169,9 +174,13 @@ def maximum_likelihood(
     likelihoods.compile(probes, batch_size, most_on_cpu=_WIDTH * -(-len(rows) // 2), one_key=True)
     series = read_series(ys, Labels())[0]
     if checks.count("burn_in", burn_in, 0) >= len(series):
-        raise ValueError(f"`burn_in`: got {burn_in}, expected fewer than the {len(series)} cycles.")
+        raise See.MAXIMUM_LIKELIHOOD.bad_value(
+            f"`burn_in`: got {burn_in}, expected fewer than the {len(series)} cycles."
+        )
     if np.isnan(series[burn_in:]).all():
-        raise ValueError("`ys`: got no reading to fit, since all are missing or within `burn_in`.")
+        raise See.MAXIMUM_LIKELIHOOD.bad_value(
+            "`ys`: got no reading to fit, since all are missing or within `burn_in`."
+        )
 
     coordinates = Coordinates(rows[0], *_with_signs(likelihoods, rows, limits))
     surface, seed = Surface(likelihoods, coordinates, burn_in), np.asarray(jax.random.key_data(key))
@@ -192,14 +201,17 @@ def maximum_likelihood(
     logs = surface.under(keys, ends[best][None])
     if np.isinf(logs).all() or np.isinf(heights[best]):
         raise DivergenceError(
-            "Every search failed, or found the data impossible. Start where `assimilate` gives a finite likelihood, or "
-            f"use more members. At `start`: {likelihoods.cause(rows[0].astype(layout.dtype))}"
+            See.MAXIMUM_LIKELIHOOD.message(
+                "Every search failed, or found the data impossible. Start where `assimilate` gives a finite likelihood, or "
+                f"use more members. At `start`: {likelihoods.cause(rows[0].astype(layout.dtype))}"
+            )
         )
     (height,), without = mean_likelihood(logs)
     finite = logs[np.isfinite(logs)]
     noise, top = float(finite.std(ddof=1)) if len(finite) > 1 else np.inf, climbs[best]
     biases = likelihoods.biases(filter, before, "at the fitted parameters")
     doubts = _doubts(top, names, logs, noise, _rounded(surface, top) if top.converged else ()) + biases
+    doubts = [See.MAXIMUM_LIKELIHOOD.message(text) for text in doubts]
     for message in doubts:
         warn(message)
     return Maximum(

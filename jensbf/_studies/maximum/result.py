@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from ..._base.data import checks
 from ..._base.kernels.devices import entry_point
 from ..._base.labels import Labels
+from ..._base.manual import See
 from ..._base.progress import progress_bar
 from ..._base.tables import markdown
 from ..._base.warnings import warn
@@ -90,15 +91,19 @@ class Maximum:
             progress: show a bar.
         """
         if self._summit is None:
-            raise ValueError("A copied or pickled fit has no model to run. Fit again from its `parameters`.")
+            raise See.MAXIMUM_LIKELIHOOD.bad_value(
+                "A copied or pickled fit has no model to run. Fit again from its `parameters`."
+            )
         if not isinstance(level, float) or not 0 < level < 1:
-            raise ValueError(f"`level`: got {level!r}, expected a number between 0 and 1, such as 0.95.")
+            raise See.MAXIMUM_LIKELIHOOD.bad_value(
+                f"`level`: got {level!r}, expected a number between 0 and 1, such as 0.95."
+            )
         names, (_, surface, top) = list(self._named()), self._summit
         if name is not None:
             checks.instance("name", name, str, f"one of {names}")
         axes = [i for i, each in enumerate(names) if name in (None, each) or each.startswith((f"{name}[", f"{name}."))]
         if not axes:
-            raise ValueError(f"`name`: got {name!r}, expected one of {names}.")
+            raise See.MAXIMUM_LIKELIHOOD.bad_value(f"`name`: got {name!r}, expected one of {names}.")
         searches = [Side(top, axis, sign, level).run() for axis in axes for sign in (-1, 1)]
         with progress_bar(progress, leave=False, unit=" batches") as bar:
             sides = iter(surface.together(searches, bar.update))
@@ -125,6 +130,7 @@ class Maximum:
             before = likelihoods.counts()
             summit.surface.under(range(3), last.climb.point[None])
             doubts += likelihoods.biases(summit.filter, before, f"with {name} = {value(last.climb.point[axis]):.5g}")
+        doubts = [See.MAXIMUM_LIKELIHOOD.message(text) for text in doubts]
         for message in doubts:
             warn(message)
         low, high = sorted(value(side.end) for side in sides)

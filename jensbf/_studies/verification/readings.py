@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ... import weights
 from ..._base.kernels.compute import matmul
+from ..._base.manual import See
 from ..._base.tracing.user_functions import call_for_array
 from ..._problem.amounts import _is_at
 from ..._problem.angles import whole_turns
@@ -114,13 +115,13 @@ class Judge(eqx.Module):
 def check_drawn(observation: Any, shape: tuple[int, ...]) -> None:
     """Refuse a bound observation from which readings of this shape cannot be drawn."""
     if observation is None:
-        raise TypeError(
+        raise See.VERIFICATION.bad_type(
             "`verify` scores forecasts of the readings, so it must draw them: got an observation without `sample`, "
             "expected Likelihood(log_prob, sample=...) or PointwiseObservation(h, log_prob, sample)."
         )
     if isinstance(observation, Likelihood):
         drawn = jax.eval_shape(jnp.asarray, observation.sample.results).shape  # type: ignore[union-attr]
         if drawn != shape and not (math.prod(drawn) == math.prod(shape) and min(len(drawn), len(shape)) <= 1):
-            raise ValueError(
+            raise See.VERIFICATION.bad_value(
                 f"`sample` returned the wrong shape: got {drawn}, expected that of one row of ys, {shape}."
             )

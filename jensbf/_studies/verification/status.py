@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Int
 
 from ..._base.doubts import MESSAGES
 from ..._base.failures import Failures, decoded
+from ..._base.manual import See
 from ..._base.status import Status
 from .forecasts import Mishaps
 from .tallies import numpy_of
 
-_FEW = (
+_FEW = See.TRUNCATED.message(
     "The 90% band needs at least {at} members, unless the readings' noise makes most of its width. With fewer it stops "
     "at the last member, so `coverage` is too low. Use more members."
 )
@@ -45,7 +46,7 @@ class ForecastStatus(Status):
                 "have blown up, or left the domain of h or of the noise law: use shorter `leads`, or give the Model "
                 "`bounds=`. A withheld sensor needs a valid position and noise level too. "
             )
-        return (
+        return See.VERIFICATION.message(
             f"The forecast from cycle {cycle - lead} failed at lead {lead}, in cycle {cycle}, although the filter did "
             f"not. {cause}With `throw=False` you get this status, and infinite errors from that lead on."
         )

@@ -14,11 +14,11 @@ from ..._base import doubts
 from ..._base.data import checks
 from ..._base.failures import decoded
 from ..._base.kernels.devices import entry_point
+from ..._base.manual import See
 from ..._base.status import Status
 from ..._base.tracing.cache import run_step
 from ..._base.tracing.traced import template
 from ..._base.tracing.user_functions import freeze
-from ..._base.warnings import warn
 from ..._driver import loop
 from ..._driver.assimilate import result_of, watching
 from ..._driver.free import bind_drawn
@@ -45,9 +45,11 @@ def _read_leads(leads: Any, withholds: bool) -> tuple[int, ...]:
     listed = leads if isinstance(leads, Sequence) or np.ndim(leads) else [leads]
     found = tuple(checks.count("leads", lead, 0) for lead in listed)
     if not found or len(set(found)) < len(found):
-        raise ValueError(f"`leads`: got {found}, expected distinct numbers of cycles, such as (1, 2, 3).")
+        raise See.VERIFICATION.bad_value(
+            f"`leads`: got {found}, expected distinct numbers of cycles, such as (1, 2, 3)."
+        )
     if 0 in found and not withholds:
-        raise ValueError(
+        raise See.VERIFICATION.bad_value(
             "`leads`: got 0 without `withheld=`. An analysis has seen its own cycle's readings, so it cannot be "
             "scored against them."
         )
@@ -68,7 +70,7 @@ def _check_enough(scored: Any, leads: tuple[int, ...], burn_in: int, withholds: 
     for lead in leads:
         rest = scored[burn_in + lead :]
         if not len(rest) or (not checks.is_traced(rest) and np.isnan(rest).all()):
-            raise ValueError(
+            raise See.VERIFICATION.bad_value(
                 f"`leads`: got {lead}, which leaves no {'withheld ' * withholds}reading to score in {len(scored)} "
                 f"cycles with a `burn_in` of {burn_in}."
             )
@@ -133,7 +135,9 @@ def _warn_of_the_baseline(skill: Skill, mishaps: Mishaps | None) -> None:
         return
     crash = mishaps and mishaps.crash.in_run(0)
     cause = f"its simulator failed ({decoded(crash.text)})" if crash and crash.count else "it did not stay finite"
-    warn(f"The run without data has infinite errors, since {cause}. The other scores do not depend on it.")
+    See.VERIFICATION.warn(
+        f"The run without data has infinite errors, since {cause}. The other scores do not depend on it."
+    )
 
 
 @entry_point
@@ -173,7 +177,7 @@ def verify(
     seen, scored, columns = _split(readings, read_withheld(withheld, ys, setup.labels) if withholds else None)
     _check_enough(scored, leads, burn_in, withholds)
     if 0 in leads and isinstance(observation, Likelihood) and not observation.per_component:
-        warn(
+        See.VERIFICATION.warn(
             "At lead 0 a withheld reading's noise is taken to be independent of the other readings'. If it is, give "
             "the Likelihood `per_component=True`. Otherwise the scores at that lead are off."
         )

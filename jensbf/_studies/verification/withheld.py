@@ -8,6 +8,7 @@ import numpy as np
 from ..._base.data.checks import is_traced
 from ..._base.labels import Labels, axes_of
 from ..._base.labels.matching import listed
+from ..._base.manual import See
 from ..._driver.series import in_known_order, read_one, read_series
 
 
@@ -27,22 +28,24 @@ def chosen_sensors(name: str, given: Any, size: int, index: Any) -> np.ndarray:
         given = np.asarray(given).tolist()
     wanted = list(given) if isinstance(given, list | tuple | set | range) and not one else [given]
     if any(isinstance(each, list | dict) for each in wanted):
-        raise TypeError(f"`{name}`: got nested values, expected a flat list of positions or labels, or a Boolean mask.")
+        raise See.VERIFICATION.bad_type(
+            f"`{name}`: got nested values, expected a flat list of positions or labels, or a Boolean mask."
+        )
     if len(set(wanted)) < len(wanted):
-        raise ValueError(f"`{name}`: got a sensor twice. A mask must be Boolean, not zeros and ones.")
+        raise See.VERIFICATION.bad_value(f"`{name}`: got a sensor twice. A mask must be Boolean, not zeros and ones.")
     unknown = [each for each in wanted if index is None or each not in index]
     whole = all(isinstance(each, int | np.integer) for each in wanted)
     if whole and all(-size <= each < size for each in wanted):
         mask = np.isin(np.arange(size), np.array(wanted, int) % size)
         if index is not None and not unknown and (mask != _by_label(wanted, index)).any():
-            raise ValueError(
+            raise See.VERIFICATION.bad_value(
                 f"`{name}`: got {wanted}, which are both positions and labels of other sensors. Give a Boolean mask, "
                 "such as `ys.columns.isin(labels)`."
             )
         return mask
     if unknown:
         labels = "a mask, since `ys` has no labels along one axis" if index is None else f"labels ({listed(index)})"
-        raise ValueError(f"`{name}`: got {unknown}, expected positions below {size}, or {labels}.")
+        raise See.VERIFICATION.bad_value(f"`{name}`: got {unknown}, expected positions below {size}, or {labels}.")
     return _by_label(wanted, index)
 
 
@@ -61,14 +64,14 @@ def _as_rows(withheld: Any, shape: tuple[int, ...], own: Labels) -> Any:
         mask, labels = read_series(withheld, Labels(sensors=own.sensors))
         times = labels.time.index, own.time.index
         if axes_of(withheld) and all(each is not None for each in times) and not times[0].equals(times[1]):
-            raise ValueError("`withheld`: got a mask with other times than `ys`, expected the same.")
+            raise See.VERIFICATION.bad_value("`withheld`: got a mask with other times than `ys`, expected the same.")
         if mask.shape == shape:
             return mask.astype(bool)
     else:
         mask = read_one("withheld", withheld, Labels(sensors=own.sensors))[0]
         if mask.shape in (shape[1:], (size,)):
             return mask.reshape(1, *shape[1:]).astype(bool)
-    raise ValueError(
+    raise See.VERIFICATION.bad_value(
         f"`withheld`: got a mask of shape {given}, expected {shape[1:]} for sensors, or {shape} for single readings."
     )
 
@@ -79,7 +82,7 @@ def read_withheld(withheld: Any, ys: Any, run: Labels) -> Any:
     if _is_mask(withheld):
         mask = _as_rows(withheld, given.shape, own)
     elif is_traced(withheld):
-        raise TypeError("`withheld`: got traced positions, expected a Boolean mask under `jit` or `vmap`.")
+        raise See.TRACING.bad_type("`withheld`: got traced positions, expected a Boolean mask under `jit` or `vmap`.")
     else:
         size, index = math.prod(given.shape[1:]), own.components
         if index is None and run.components is not None and len(run.components) == size:
@@ -87,5 +90,7 @@ def read_withheld(withheld: Any, ys: Any, run: Labels) -> Any:
         mask = chosen_sensors("withheld", withheld, size, index).reshape(1, *given.shape[1:])
     mask = in_known_order("ys", mask, own.sensors, run, 1)[0]
     if not is_traced(mask) and (np.all(mask) or not np.any(mask)):
-        raise ValueError(f"`withheld`: got {'every' if np.any(mask) else 'no'} sensor, expected some of them.")
+        raise See.VERIFICATION.bad_value(
+            f"`withheld`: got {'every' if np.any(mask) else 'no'} sensor, expected some of them."
+        )
     return mask.reshape(len(mask), -1)

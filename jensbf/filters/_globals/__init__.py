@@ -1,4 +1,4 @@
-"""Global leaves in a localized filter. docs/fields.md gives the method."""
+"""Global leaves in a localized filter. docs/methods/localization.md gives the method."""
 
 from ._filter import WithGlobals, with_globals
 

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ... import kalman
 from ..._base.kernels import linalg
 from ..._base.kernels.compute import centre, divide, matmul, where_needed
+from ..._base.manual import See
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import Transition
 from ..._problem.evidence import Evidence
@@ -40,7 +41,7 @@ def with_globals(filter: AbstractFilter, problem: Problem) -> AbstractFilter:
     localization = getattr(filter, "localization", None)
     count = len(localization.global_coordinates) if isinstance(localization, Localization) else 0
     if _MEMBERS_EACH * count > problem.members:
-        raise ValueError(
+        raise See.LOCALIZATION.bad_value(
             f"`state_coords`: {count} global numbers take a member each, so expected at least "
             f"{_MEMBERS_EACH * count} members."
         )

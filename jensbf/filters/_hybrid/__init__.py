@@ -1,4 +1,4 @@
-"""HybridBridge. docs/hybrid-bridge.md derives the steps and gives the evidence for the constants."""
+"""HybridBridge. docs/methods/hybrid-bridge.md derives the steps and gives the evidence for the constants."""
 
 from ._filter import HybridBridge
 

@@ -1,6 +1,6 @@
 """HybridBridge's constants, under the step that uses them, each with its reason.
 
-The values were chosen on the benchmarks of docs/which-filter.md, with other seeds than those reported.
+The values were chosen on the benchmarks of docs/methods/benchmarks.md, with other seeds than those reported.
 """
 
 # 1. Budget

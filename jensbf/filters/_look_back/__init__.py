@@ -1,4 +1,4 @@
-"""LookBack. docs/look-back.md gives the method."""
+"""LookBack. docs/methods/look-back.md gives the method."""
 
 from ._filter import LookBack
 

@@ -15,6 +15,7 @@ from ..._base.data import checks
 from ..._base.doubts import Strain
 from ..._base.kernels.compute import centre, divide, where_needed
 from ..._base.kernels.draws import fold_in
+from ..._base.manual import See
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import GaussianDynamics, Transition
 from ..._problem.evidence import Evidence
@@ -74,7 +75,7 @@ class LookBack(AbstractFilter):
     def __init__(self, filter: AbstractFilter, *, lag: int = 2, passes: int = 4):
         checks.instance("filter", filter, AbstractFilter, "a filter such as jensbf.HybridBridge()")
         if not isinstance(filter, HybridBridge | LETKF | ETKF | EnKF):
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 f"LookBack moves earlier members by Kalman updates, which would replace what {type(filter).__name__} "
                 "does: expected HybridBridge, LETKF, ETKF or EnKF."
             )
@@ -108,11 +109,11 @@ class LookBack(AbstractFilter):
 
     def prepare(self, problem: Problem) -> "LookBack":
         if problem.dynamics is None:
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "LookBack runs the model again, and `analyze` has no dynamics: use `assimilate` or `stream`."
             )
         if not isinstance(problem.dynamics, GaussianDynamics):
-            raise TypeError(
+            raise See.FILTERS.bad_type(
                 "LookBack must replay and update each member's model noise, which `Dynamics(sample)` hides: expected "
                 "GaussianDynamics. Use `std=0` for a deterministic step, or make the noise a part of the state."
             )

@@ -1,4 +1,4 @@
-"""The analysis of an EnSBF whose diffusion is automatic. docs/ensbf.md explains it."""
+"""The analysis of an EnSBF whose diffusion is automatic. docs/methods/ensbf.md explains it."""
 
 from ._analysis import Weighed, shaped_analysis
 from ._linear_gaussian import is_gaussian, is_linear

@@ -12,7 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from ... import kalman
 from ..._base.data.checks import is_traced
 from ..._base.kernels.draws import stream_key
-from ..._base.warnings import warn
+from ..._base.manual import See
 from ..._problem.binding import with_fields
 from ..._problem.dynamics import Transition
 from ..._problem.evidence import Evidence
@@ -110,7 +110,7 @@ def warn_if_capped(filter: AbstractFilter, memory: PyTree) -> None:
     else:
         cap = f"where a list of {filter.localization.max_neighbours or MOST_NEIGHBOURS} observations ends"
         remedy = "Raise the Localization's `max_neighbours=`, or average nearby readings"
-    warn(
+    See.LOCALIZATION.warn(
         f"The half-width sits at its cap, {cap}: it was {width:.4g} in the last cycle, and a wider one may be more "
         f"accurate. {remedy}. To keep this width without the warning, give it as `half_width=`."
     )
@@ -118,7 +118,7 @@ def warn_if_capped(filter: AbstractFilter, memory: PyTree) -> None:
 
 def require_width(localization: Localization, name: str) -> None:
     if _adjusts(localization):
-        raise ValueError(
+        raise See.LOCALIZATION.bad_value(
             f"{name} needs a Localization with a `half_width`: the one that sets itself suits a Kalman update, as in "
             "LETKF, HybridBridge and LookBack. Give one, and `tune` it."
         )

@@ -1,4 +1,4 @@
-"""One cycle's step of the search for the half-width. docs/half-width.md describes it."""
+"""One cycle's step of the search for the half-width. docs/methods/localization.md describes it."""
 
 import math
 from collections.abc import Callable
