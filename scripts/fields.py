@@ -1,4 +1,4 @@
-"""Accuracy on fields. Prints the figures of docs/fields.md.
+"""Accuracy on fields. Prints the figures of docs/methods/localization.md.
 
 python scripts/fields.py [sphere | forcing ...]
 """

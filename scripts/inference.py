@@ -1,4 +1,4 @@
-"""`infer` against independent answers. Prints the table of docs/parameters.md.
+"""`infer` against independent answers. Prints the table of docs/methods/estimation.md.
 
 python scripts/inference.py [nile | influenza | predators ...]
 """

@@ -1,4 +1,4 @@
-"""Draw the ocean of docs/which-filter.md: the truth, the estimate and its error, at the end of one trial.
+"""Draw the ocean of docs/methods/benchmarks.md: the truth, the estimate and its error, at the end of one trial.
 
 python scripts/ocean.py FIGURE
 """

@@ -1,4 +1,4 @@
-"""Accuracy on the field's benchmarks. Prints the tables of docs/which-filter.md, and of the filters' pages.
+"""Accuracy on the field's benchmarks. Prints the tables of docs/methods/benchmarks.md, and of the filters' pages.
 
 python scripts/scores.py STUDY [--only NAME ...] [--filters NAME ...] [--trials N] [--quick]
 """

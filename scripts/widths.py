@@ -1,4 +1,4 @@
-"""The half-width that sets itself, against the best fixed one. Prints the figures of docs/half-width.md.
+"""The half-width that sets itself, against the best fixed one. Prints the figures of docs/methods/localization.md.
 
 python scripts/widths.py [lorenz96 | turbulence | qg | cost | tuning ...]
 

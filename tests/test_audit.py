@@ -1,4 +1,4 @@
-"""A slice of the audit in docs/audit.md."""
+"""A slice of the audit in docs/methods/audit.md."""
 
 import collections
 

@@ -1,4 +1,4 @@
-"""Filters against exact answers and true states. Prints the figures of docs/ensbf.md, doubts.md and quantities.md.
+"""Filters against exact answers and true states. Prints the figures of docs/methods.
 
 python scripts/exact [NAME ...]
 """

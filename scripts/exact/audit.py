@@ -1,4 +1,4 @@
-"""Is a run that is marked trusted right? Prints the tables of docs/audit.md.
+"""Is a run that is marked trusted right? Prints the tables of docs/methods/audit.md.
 
 python scripts/exact/audit.py [FAMILY ...] [--filters NAME ...] [--problems N] [--seed N] [--paths] [--list]
 """

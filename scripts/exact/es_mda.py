@@ -1,4 +1,4 @@
-"""`calibrate` beside the package iterative_ensemble_smoother. Prints the tables of docs/calibration.md.
+"""`calibrate` beside the package iterative_ensemble_smoother. Prints the tables of docs/methods/calibration.md.
 
 pip install iterative_ensemble_smoother
 python scripts/exact/es_mda.py [aquifer | many | update]
