@@ -60,7 +60,7 @@ from .filters import (
 )
 from .localization import Localization
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ETKF",

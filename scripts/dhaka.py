@@ -1,4 +1,4 @@
-"""Dhaka's cholera model, fitted by `maximum_likelihood` and by pypomp's iterated filtering. For docs/methods/estimation.md.
+"""Dhaka's cholera model, fitted by `maximum_likelihood` and by pypomp's IF2. For docs/methods/estimation.md.
 
 python scripts/dhaka.py {ours,pypomp} [--members J] [--steps N] [--starts K]
 

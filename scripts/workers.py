@@ -1,4 +1,4 @@
-"""How much faster a simulator that sleeps 20 ms runs on eight threads. Prints the figure of docs/methods/performance.md.
+"""How much faster a simulator that sleeps 20 ms runs on eight threads. For docs/methods/performance.md.
 
 python scripts/workers.py
 """

@@ -9,13 +9,13 @@ import jax
 import matplotlib.pyplot as plt
 import pytest
 from oracles import some_long, some_slow
+from released.stored import MODULES
 
 import jensbf as jb
 from jensbf._base.manual import See
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
-MODULES = "benchmarks bridge datasets filters kalman localization metrics models plot weights".split()
 plt.switch_backend("agg")
 
 

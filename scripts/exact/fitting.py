@@ -1,4 +1,4 @@
-"""`maximum_likelihood` on random linear models, against a float64 Kalman filter. Prints figures of docs/methods/estimation.md.
+"""`maximum_likelihood` on random linear models, against a float64 Kalman filter. For docs/methods/estimation.md.
 
 python scripts/exact/fitting.py [audit | coverage | exact_coverage | statsmodels ...]
 """

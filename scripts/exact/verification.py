@@ -1,4 +1,4 @@
-"""`verify` against exact forecasts of the same readings, on random problems. Prints the table of docs/methods/verification.md.
+"""`verify` against exact forecasts of the same readings, on random problems. For docs/methods/verification.md.
 
 python scripts/exact/verification.py [--problems N] [--seed S] [FAMILY ...]
 """

@@ -78,18 +78,61 @@ if jb.__version__ != "0.1.0":
             "quantiles": (0.1, 0.9),
         },
     }
+if jb.__version__ not in ("0.1.0", "0.2.0"):
+    COUNTS = np.round(2 + 2 * YS)
+    DAYS = pd.date_range("2024-01-01", periods=ALL_CYCLES, name="day")
+
+    def crashing(x):
+        if x[0] == 1:
+            raise RuntimeError("the first member crashes once")
+        return 0.8 * x
+
+    RUNS |= {
+        "bounded-counts": {
+            "model": jb.Model(MODEL.dynamics, jb.PoissonObservation(lambda x: x + 0.5), bounds=(0, None)),
+            "ensemble": 1 + MEMBERS,
+            "ys": COUNTS,
+        },
+        "blocks": {
+            "filter": jb.BlockParticleFilter(),
+            "model": jb.Model(
+                jb.Dynamics(lambda x, key: x + jax.random.randint(key, x.shape, 0, 2)),
+                jb.NegativeBinomialObservation(lambda x: 0.2 * x + 1.5, size=3.0),
+            ),
+            "ensemble": np.round(2 + MEMBERS).astype(int),
+            "ys": COUNTS,
+        },
+        "found-width": {"filter": jb.LETKF(jb.Localization(np.arange(5), np.arange(5), period=5))},
+        "labelled": {
+            "ys": pd.DataFrame(YS, DAYS, list("abcde")),
+            "ensemble": pd.DataFrame(MEMBERS, columns=list("abcde")),
+        },
+        "simulator": {
+            "model": jb.Model(
+                jb.GaussianDynamics(jb.external(crashing, on_failure="replace"), std=0.3), MODEL.observation
+            )
+        },
+    }
 
 
 def stream(name, cycles, folder):
-    options = {"filter": jb.ETKF(), "model": MODEL, "ensemble": MEMBERS, "inputs": None} | RUNS[name]
+    options = {"filter": jb.ETKF(), "model": MODEL, "ensemble": MEMBERS, "inputs": None, "ys": YS} | RUNS[name]
+    options["ys"] = options["ys"][:cycles]
     options["inputs"] = jax.tree.map(lambda leaf: leaf[:cycles], options["inputs"])
-    return jb.stream(ys=YS[:cycles], key=jax.random.key(3), chunk=2, checkpoint=folder, progress=False, **options)
+    return jb.stream(key=jax.random.key(3), chunk=2, checkpoint=folder, progress=False, **options)
 
 
 def dataset():
     ys = pd.DataFrame(YS, pd.date_range("2024-01-01", periods=ALL_CYCLES, name="day"), list("abcde"))
     result = jb.assimilate(jb.HybridBridge(), ys=ys, key=jax.random.key(3), save="ensemble", **TREE)
     return result.to_xarray(dims={"x": "site"})
+
+
+def calibration(folder):
+    draws = np.cos(np.arange(80.0) ** 2).reshape(40, 2).round(3)
+    return jb.calibrate(
+        lambda x: x + 0.1 * x[::-1] ** 2, [0.5, -0.2], draws, std=0.3, key=jax.random.key(3), checkpoint=folder
+    )
 
 
 def parameters(function):
@@ -127,6 +170,8 @@ if __name__ == "__main__":
         stream(name, STORED_CYCLES, root / name)
     unbroken = {name: stream(name, ALL_CYCLES, None) for name in RUNS}
     np.savez(root / "unbroken.npz", **{name: jax.tree.leaves(run.mean)[-1] for name, run in unbroken.items()})
+    if hasattr(jb, "calibrate"):
+        np.save(root / "calibrated.npy", calibration(root / "calibration").draws)
     dataset().to_netcdf(root / "result.nc", engine="h5netcdf")
     lines = [f"{json.dumps(path)}: {json.dumps(value)}" for path, value in interface().items()]
     (root / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

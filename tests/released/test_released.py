@@ -26,9 +26,10 @@ UNCHANGED = {"ensbf-published", "local-ensbf", "particle", "ensf", "inputs", "lo
 def from_stored_state(release, name, like):
     with np.load(release / name / "state.npz") as head:
         parts = jax.tree.map_with_path(lambda path, leaf: head.get(jax.tree_util.keystr(path), leaf), like)
-    options = {"filter": jb.ETKF(), "model": stored.MODEL} | stored.RUNS[name]
+    options = {"filter": jb.ETKF(), "model": stored.MODEL, "ys": stored.YS} | stored.RUNS[name]
+    options["ys"] = options["ys"][stored.STORED_CYCLES :]
     options = {each: value for each, value in options.items() if each not in ("ensemble", "keep")}
-    return jb.assimilate(ys=stored.YS[stored.STORED_CYCLES :], ensemble=parts, key=jax.random.key(3), **options)
+    return jb.assimilate(ensemble=parts, key=jax.random.key(3), **options)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +53,15 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
         else:
             onward = jax.tree.map(lambda leaf: leaf[stored.STORED_CYCLES :], resumed.mean)
             assert_same(onward, from_stored_state(release, name, resumed.state).mean, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_released_calibration_resumes(tmp_path):
+    holding = [release for release in RELEASES if (release / "calibration").exists()]
+    assert holding
+    for release in holding:
+        found = stored.calibration(shutil.copytree(release / "calibration", tmp_path / release.name))
+        np.testing.assert_allclose(found.draws, np.load(release / "calibrated.npy"), atol=1e-6)
 
 
 def test_a_released_netcdf_file_has_todays_layout():

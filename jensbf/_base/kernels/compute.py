@@ -31,7 +31,7 @@ def members_first(rows: Float[Array, "state members"]) -> Float[Array, "members 
     """The transpose. On the CPU, XLA would read a large field once for each member, where a product reads it once."""
     if rows.size < _CACHED_VALUES:
         return rows.T
-    identity = np.eye(rows.shape[1], dtype=rows.dtype)
+    identity = jnp.asarray(np.eye(rows.shape[1]), rows.dtype)
     return lax.platform_dependent(rows, cpu=lambda rows: matmul(identity, rows.T), default=jnp.transpose)
 
 

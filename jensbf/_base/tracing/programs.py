@@ -82,7 +82,7 @@ def _comparable(value: Any) -> Hashable:
     return Same(value)
 
 
-def _outline(value: Any, seen: dict[int, int]) -> Hashable:
+def _outline(value: Any, seen: dict[int, int]) -> Any:
     """A jaxpr equation by equation, without its arrays. Equal outlines lower alike, so only a new one is lowered."""
     if isinstance(value, tuple | list):
         return type(value), *(_outline(each, seen) for each in value)

@@ -202,8 +202,9 @@ def maximum_likelihood(
     if np.isinf(logs).all() or np.isinf(heights[best]):
         raise DivergenceError(
             See.MAXIMUM_LIKELIHOOD.message(
-                "Every search failed, or found the data impossible. Start where `assimilate` gives a finite likelihood, or "
-                f"use more members. At `start`: {likelihoods.cause(rows[0].astype(layout.dtype))}"
+                "Every search failed, or found the data impossible. Start where `assimilate` gives a finite "
+                "likelihood, or use more members. "
+                f"At `start`: {likelihoods.cause(rows[0].astype(layout.dtype))}"
             )
         )
     (height,), without = mean_likelihood(logs)
