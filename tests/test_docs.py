@@ -1,4 +1,5 @@
 import ast
+import contextlib
 import json
 import re
 import subprocess
@@ -36,7 +37,8 @@ def test_code_blocks_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
     # The pages are written for JAX's default settings.
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         for block in blocks(page):
-            exec(compile(block, page.name, "exec"), namespace)
+            with pytest.warns(jb.ReliabilityWarning) if "# warns\n" in block else contextlib.nullcontext():
+                exec(compile(block, page.name, "exec"), namespace)
     plt.close("all")
     assert namespace["jb"] is jb
 
