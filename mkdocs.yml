@@ -1,12 +1,12 @@
 site_name: jensbf
 site_description: Ensemble data assimilation in JAX
-# Pages then also open straight from the folder.
+# Links then have the same shape as in the Markdown.
 use_directory_urls: false
 
 theme:
   name: material
   font: false
-  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.tabs, toc.integrate, navigation.footer, content.code.copy, search.highlight]
 extra_css: [manual.css]
 hooks: [scripts/manual/hooks.py]
 watch: [jensbf]
