@@ -94,3 +94,10 @@ def test_a_station_is_drawn_by_name_with_its_own_readings_and_truth(ax, key, rng
     assert ax.get_ylabel() == "south"
     with pytest.raises(ValueError, match="`coordinate`: got 'west'.*north, south"):
         jb.plot.tracks(result, coordinate="west")
+
+
+@pytest.mark.slow
+def test_smoothed_observations_are_drawn_as_the_past(key):
+    model = jb.Model(jb.GaussianDynamics(lambda x: x, std=1.0), jb.GaussianObservation(lambda x: x, std=1.0))
+    past = jb.smooth(jb.ETKF(), model, [0.0, None, 1.0], np.linspace(-1, 1, 9), key=key)
+    assert [line.get_label() for line in jb.plot.tracks(past.observations).lines] == ["past"]

@@ -61,9 +61,10 @@ def _doubt(message: str) -> Callable[[Sign], Sign]:
 
 @_doubt(
     "The filter had lost the signal by cycle {at}: cycle after cycle, the observations lay further from the forecasts "
-    "than the spread and the stated noise allow. So the means may be far outside the spread. Give the model more "
-    "noise, or the filter more members, inflation or localization, and check the observations' units and noise. "
-    "`check_innovations` shows when and at which sensors."
+    "than the spread and the stated noise allow, or in that cycle one wild value, such as -9999, dragged the members "
+    "away. So the means may be far outside the spread. Give the model more noise, or the filter more members, "
+    "inflation or localization, and check the observations' units and noise. `check_innovations` shows when and at "
+    "which sensors."
 )
 def lost(innovation: Readings, spread: Readings, noise: Readings, count: Float[Array, ""]) -> Readings:
     """Each reading's vote, which is capped so that outliers cannot decide.
@@ -73,6 +74,15 @@ def lost(innovation: Readings, spread: Readings, noise: Readings, count: Float[A
     total = jnp.hypot(spread, noise)
     allowed = 1.8 + 1.2 * jnp.maximum((spread / total) ** 2, 1 / count)
     return (jnp.minimum((innovation / total) ** 2, 10) - allowed) / 30
+
+
+def is_wild(innovation: Readings, spread: Readings, noise: Readings) -> Bool[Array, "obs"]:
+    return jnp.abs(innovation) > 50 * jnp.hypot(spread, noise)
+
+
+def is_dragged(shift: Float[Array, "state"], spread: Float[Array, "state"]) -> Bool[Array, "state"]:
+    """With a wild reading, one such cycle is enough for `lost`. A filter that discounts the reading is spared."""
+    return (spread > 0) & (jnp.abs(shift) > 10 * spread)
 
 
 @_doubt(
@@ -90,7 +100,7 @@ def wide(innovation: Readings, deviation: Readings, noise: Readings) -> Readings
     "There were too few members by cycle {at}: the updates took chance correlations with the model's noise for "
     "information. So the spread is too narrow, most of all a constant's, and the log-likelihood is biased low, which "
     "misleads `tune` and `infer`. With GaussianDynamics and more members than coordinates, EnSBF, HybridBridge and the "
-    "Kalman filters have no such error. Otherwise use more members, or a filter with a Localization."
+    "Kalman filters have no such error. Otherwise use more members, or a Localization, or a narrower one."
 )
 def undersampled(strain: Strain, count: Float[Array, ""]) -> Float[Array, ""]:
     """A cycle's vote. It may lose a quarter of the variance, and 0.03 of log-likelihood for each reading."""
@@ -122,9 +132,10 @@ def strayed(strain: Strain) -> Float[Array, ""]:
 @_doubt(
     "The weights collapsed, first at cycle {at}, or the members could not follow them. Either the effective sample "
     "size fell to a few members, or the spread is far below the error that the innovations show, or the observation "
-    "lay far beyond every member, or LocalParticleFilter moved apart coordinates that are tied together. So the "
-    "spread, the means and the log-likelihood may be far off. Use more members, a narrower initial ensemble or a "
-    "proposal, or a filter such as HybridBridge. `result.ess` shows every cycle."
+    "lay far beyond every member, or following it as a jump moved a constant, or LocalParticleFilter moved apart "
+    "coordinates that are tied together. So the spread, the means and the log-likelihood may be far off. Use more "
+    "members, a narrower initial ensemble or a proposal, or a filter such as HybridBridge, and `infer` or `calibrate` "
+    "for constants. `result.ess` shows every cycle."
 )
 def collapsed(ess: Float[Array, ""], members: int) -> Bool[Array, ""]:
     """A small ensemble dips to two or three effective members in a healthy run. A large one does not."""
@@ -188,15 +199,27 @@ def thinned(ess: Float[Array, "cycles"], members: Array) -> Bool[Array, "cycles"
 
 
 @_doubt(
-    "Up to cycle {at}, the smoothed means lie over five spreads from the filter's, in many cycles. Either the backward "
-    "pass has magnified the filter's errors, or the later data do not fit the model. Use a short `lag=`, or give the "
-    "model some noise."
+    "Up to cycle {at}, the smoothed means lie over five spreads from the filter's, in many cycles, or the smoothed "
+    "members contradict an observation, such as one at a limit. Either the backward pass has magnified the filter's "
+    "errors, or the later data do not fit the model. Use a short `lag=`, or give the model some noise. With `limits=` "
+    "or counts, use EnSBF or ParticleFilter."
 )
 def overshot(smoothed: PyTree, filtered: PyTree, spread: PyTree) -> Bool[Array, "cycles"]:
     """Later data move a mean by less than its spread, on average. A rare event may move a few by far more."""
     moves = jax.tree.leaves(jax.tree.map(lambda *each: divide(each[0] - each[1], each[2]), smoothed, filtered, spread))
     far = jnp.nanmean(jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in moves]) ** 2, 1) > 25
     return far & (far.sum() >= 5)
+
+
+def contradicted(log_terms: Float[Array, "members obs"]) -> Bool[Array, "obs"]:
+    """Whether a reading rules out over a third of the smoothed members. A Gaussian's tail past a limit holds less."""
+    ruled_out = (log_terms < log_terms.max(0, keepdims=True) - 8).astype(log_terms.dtype)
+    return ruled_out.mean(0) > 1 / 3 + len(log_terms) ** -0.5
+
+
+def often_contradicted(counts: Int[Array, "cycles 2"]) -> Bool[Array, "cycles"]:
+    """For `overshot`, from each cycle's contradicted and present readings. Among very many, a few are so by chance."""
+    return (counts[:, 0] > 0) & (counts[:, 0].sum() > counts[:, 1].sum() // 200)
 
 
 @_doubt(

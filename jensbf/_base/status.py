@@ -111,7 +111,7 @@ class Status(eqx.Module):
         undersampled: the cycle by which chance correlations had narrowed the spread or biased the likelihood, or -1.
         curved: the cycle by which h had been too curved for a Kalman update, or -1.
         strayed: the cycle by which an approximate update had shown that it is not Bayes's, or -1.
-        overshot: from `smooth`, the last of many cycles whose means lie far from the filter's, or -1.
+        overshot: from `smooth`, the last cycle whose members lie far from the filter's or from the data, or -1.
         culled: the cycle by which replacing a simulator's failed members had biased the ensemble, or -1.
         jagged: from `smooth`, a flat coordinate whose paths take more varied steps than the model does, or -1.
     """
@@ -240,9 +240,9 @@ class Status(eqx.Module):
 def _crash_message(crash: Failures) -> str:
     many = f" Too many members failed to go on: {crash.count}." if crash.count > 1 else ""
     return See.SIMULATORS.message(
-        f"The simulator failed at cycle {crash.cycle}, in the forecast stage.{many} It was first member "
-        f'{crash.member}: {decoded(crash.text)}\nWith `on_failure="replace"`, `external` redraws members that fail, '
-        "while at least half succeed. With `throw=False` you get this status and the cycles before it."
+        f"The simulator failed at cycle {crash.cycle}, in the forecast stage.{many} The first to fail was "
+        f'member {crash.member}: {decoded(crash.text)}\nWith `on_failure="replace"`, `external` redraws members that '
+        "fail, while at least half succeed. With `throw=False` you get this status and the cycles before it."
     )
 
 

@@ -103,9 +103,9 @@ def doubts_of(stepper: Stepper, stage: Stage) -> Iterator[str]:
     if fit > max(chdtri(count, 1e-3) / count, 1.5) or misses.max() > _GROSS:
         yield (
             f"The fit stays poor: the draws miss the data by {np.sqrt(fit):.2g} times the noise as an RMS, most of all "
-            f"component {places[misses.argmax()]} of `y`. Check the data's units and noise, and whether the prior can "
-            "give such data. Otherwise the model is too curved, or the data too many, for these draws: use more draws, "
-            "a higher `max_steps`, or a `localization`."
+            f"component {places[misses.argmax()]} of `y`. Check the data's units and noise, and whether the model "
+            "and the prior can give such data. Otherwise the model is too curved, or the data too many, for these "
+            "draws: use more draws, a higher `max_steps`, or a `localization`."
         )
     elif spreads.max() > _LOOSE:
         yield (

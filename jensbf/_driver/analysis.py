@@ -24,6 +24,7 @@ from .._problem.noise import Noise
 from .._problem.observations import Observation
 from ..filters import AbstractFilter, Analysis, Forecast, Step
 from ..filters._base import strain_of
+from ..filters._jumps import moved_a_constant
 from ..filters._strain import with_pressure
 from ..filters._view import updated
 from ..filters._width import before_cycle, width_diagnostics
@@ -96,11 +97,10 @@ class Analyzer(eqx.Module):
             analysis = dataclasses.replace(analysis, members=bounded, moments=None, _unconstrained=analysis.members)
             stages.append(~any_of_each(_spoilt(analysis.members, analysis.log_weights))[0])
             member = jnp.isfinite(analysis.members).all(1).argmin().astype(jnp.int32)
-        strain = strain_of(analysis)
-        votes = None if innovation is None else _votes(innovation, forecast, evidence, strain)
+        votes = None if innovation is None else _votes(innovation, forecast, evidence, analysis)
         if votes is None and analysis._strain is not None:
-            votes = jnp.zeros(5, members.dtype).at[-1].set(jnp.where(observed, doubts.strayed(strain), 0))
-        signs = doubts.Signs(coarse, observed & _has_collapsed(analysis, len(members)), votes)
+            votes = jnp.zeros(5, members.dtype).at[-1].set(jnp.where(observed, doubts.strayed(analysis._strain), 0))
+        signs = doubts.Signs(coarse, observed & _has_collapsed(forecast, analysis), votes)
         return analysis, reported(innovation, forecast, evidence), Verdict(first_failure(stages), member, signs)
 
     def _update_if(
@@ -167,20 +167,23 @@ def _is_finite(analysis: Analysis) -> Bool[Array, ""]:
     return ~any_of_each(spoilt)[0] & jnp.isfinite(analysis.log_likelihood + analysis.ess)
 
 
-def _has_collapsed(analysis: Analysis, members: int) -> Bool[Array, ""]:
+def _has_collapsed(forecast: Forecast, analysis: Analysis) -> Bool[Array, ""]:
     assert analysis.ess is not None
-    few = doubts.collapsed(analysis.ess, members)
+    few = doubts.collapsed(analysis.ess, len(forecast.members)) | moved_a_constant(forecast, analysis)
     return few if analysis.collapsed is None else few | analysis.collapsed
 
 
-def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, strain: doubts.Strain) -> Float[Array, "5"]:
+def _votes(innovation: Innovation, forecast: Forecast, evidence: Evidence, analysis: Analysis) -> Float[Array, "5"]:
     """A cycle's readings share the forecast's error, so together they have one vote."""
     (miss, spread, noise, anomalies), present = innovation, evidence.observed.astype(evidence.y.dtype)
     deviation, seen = matmul(shares_of(forecast), jnp.abs(anomalies)), matmul(present, present)
     count, tails = jnp.maximum(seen, 1), noise * getattr(evidence.observation, "_tail_width", 1.0)
-    gains = (spread / jnp.hypot(spread, noise)) ** 2
-    each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains])
-    lost, wide, gain = matmul(each, present) / count
+    gains, wild = (spread / jnp.hypot(spread, noise)) ** 2, doubts.is_wild(miss, spread, tails).astype(miss.dtype)
+    each = jnp.stack([doubts.lost(miss, spread, tails, count), doubts.wide(miss, deviation, noise), gains, wild])
+    (lost, wide, gain, wild), strain = matmul(each, present) / count, strain_of(analysis)
+    mean, std = weights.moments(forecast.members, forecast.log_weights)
+    shift = (analysis.moments or weights.moments(analysis.members, analysis.log_weights))[0] - mean
+    lost = jnp.where((wild > 0) & doubts.is_dragged(shift, std).any(), 1, lost)
     votes = [lost, wide, doubts.undersampled(strain, count), doubts.curved(strain, gain), doubts.strayed(strain)]
     return jnp.where(seen > 0, jnp.stack(votes), 0)
 

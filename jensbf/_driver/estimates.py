@@ -35,6 +35,7 @@ class Estimate(eqx.Module):
     status: Status
     _labels: Labels = eqx.field(static=True, repr=False)
     paths: PyTree[Shaped[Array, "paths cycles ..."]] = eqx.field(default=None, kw_only=True)
+    _past: bool = eqx.field(default=False, kw_only=True, static=True, repr=False)
 
     @property
     def time(self) -> Any:

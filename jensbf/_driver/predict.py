@@ -106,7 +106,7 @@ def times_ahead(time: Any, inputs: Any, clock: Clock | None, cycles: int) -> Axi
         name, axis = "time", axis_from(time)
         check_increasing(name, axis)
     else:
-        expected, dated = clock.following(cycles) if clock else None, first_dated(inputs)
+        expected, dated = clock.following(cycles) if clock else None, first_dated(inputs, clock and clock.last)
         if dated is not None and expected is None and len(dated[1].index) > cycles:
             raise See.INPUTS.bad_value(
                 f"`inputs`: got {len(dated[1].index)} times, expected {cycles}. Give the forecast's `time=` to pick "

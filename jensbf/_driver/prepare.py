@@ -33,7 +33,7 @@ from .analysis import Analyzer
 from .cycle import Cycle, Progress
 from .result import Snapshot
 from .series import changed_sensors, check_possible, read_series, shape_observations
-from .start import check_follows, first_state, in_layout, members_of, read_start
+from .start import check_times, first_state, in_layout, members_of, read_start
 from .state import State, labels_in
 
 
@@ -192,7 +192,7 @@ def prepare_run(
     if labels is None:
         ensemble, labels = read_start("ensemble", ensemble, filter, model)
         ys, labels = read_series(ys, labels)
-        check_follows("ys", labels, ensemble)
+        check_times("ys", labels, ensemble, inputs)
     inputs, labels = prepare_inputs(inputs, len(ys), labels)
     analyzer, dynamics, state, ys, problem = prepare_analysis(
         filter, model.observation, model.dynamics, ensemble, ys, inputs,

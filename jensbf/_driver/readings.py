@@ -5,15 +5,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import weights
+from .._base import doubts
 from .._base.labels import Labels
 from .._base.layout import Layout
 from .._base.status import Status
 from .._base.tracing.user_functions import call_for_array
 from .._problem.angles import unwrap, whole_turns
-from .._problem.evidence import draw_observations, observation_noise, observation_period
+from .._problem.evidence import Evidence, draw_observations, observation_noise, observation_period
 from .._problem.observations import Likelihood
 from .._problem.pointwise import AbstractPointwiseObservation, Law
 from .estimates import Estimate, summarise
@@ -49,6 +50,12 @@ class Readings(eqx.Module):
         if isinstance(observation, AbstractPointwiseObservation):
             return self._under(observation._law(clean[0], inputs), clean, log_weights, key), clean
         return self._with_noise(clean, log_weights, inputs, key), clean
+
+    def contradictions(self, members: Members, y: Array, inputs: tuple) -> Int[Array, "2"]:
+        """How many of y's readings rule out many of these members, and how many are present."""
+        evidence = Evidence(self.observation, y, inputs, self.layout)
+        found = doubts.contradicted(evidence.log_terms(evidence.predict(members)))
+        return jnp.stack([found, evidence.observed]).sum(1, dtype=jnp.int32)
 
     def _with_noise(self, clean: Rows, log_weights: Array | None, inputs: tuple, key: PRNGKeyArray) -> dict:
         layout, noise, period = (
@@ -93,10 +100,12 @@ def _repeats(predicted: Array) -> int:
     return max(1, min(_DRAWS // len(predicted), _MOST_VALUES // predicted.size))
 
 
-def estimate_of(observed: dict | None, levels: Array | None, status: Status, labels: Labels) -> Estimate | None:
+def estimate_of(
+    observed: dict | None, levels: Array | None, status: Status, labels: Labels, past: bool = False
+) -> Estimate | None:
     """Of a series of readings. It has the sensors' labels, if they fit."""
     if observed is None:
         return None
     sensors = labels.sensors if labels.sensors and labels.sensors.shape == observed["mean"].shape[1:] else None
     own = Labels(labels.time, sensors, (("", sensors),) if sensors else ())
-    return Estimate(**observed, levels=levels, status=status, _labels=own)
+    return Estimate(**observed, levels=levels, status=status, _labels=own, _past=past)

@@ -23,6 +23,7 @@ from .._base.tracing.cache import compiled
 from .._base.tracing.traced import cast, template, trace
 from .._problem.model import Model
 from .._problem.observations import Likelihood
+from .._problem.pointwise import AbstractPointwiseObservation
 from ..filters import AbstractFilter, BlockParticleFilter, EnSBF, LocalEnSBF
 from ..kalman._moments import can_hold
 from ..localization import Localization
@@ -96,18 +97,21 @@ class _Smoother(eqx.Module):
     def key(self, purpose: bytes, cycle: Array) -> PRNGKeyArray:
         return fold_in(stream_key(self.cycle.key, purpose), cycle)
 
-    def observed(self, belief: Belief, inputs: tuple, cycle: Array) -> dict | None:
+    def observed(self, belief: Belief, data: tuple, cycle: Array) -> dict | None:
         """The readings' summary, and whether some are `undefined` since members lie outside h's domain."""
         if self.readings is None:
             return None
-        layout = self.cycle.analyzer.layout
-        inputs = cast(inputs, layout.dtype)
+        layout, checked = self.cycle.analyzer.layout, {}
+        y, inputs = cast(data, layout.dtype)
         summary, each = self.readings.summary(belief[0], self._log_weights(belief), inputs, self.key(b"read", cycle))
         # A sensor that is on land, or has NaN for its position, has no reading of any member.
         absent = ~finite([0.0, *filter(eqx.is_inexact_array, jax.tree.leaves(inputs[:1]))])
         absent |= layout.land is not None and layout.land.any()
         some = jnp.isfinite(each).any(0) & ~jnp.isfinite(each).all(0)
-        return summary | {"undefined": some.any() | ~(absent | finite(summary))}
+        # A regression knows such a reading only as the Gaussian that had its effect on the forecast.
+        if isinstance(self.method, Regression) and isinstance(self.readings.observation, AbstractPointwiseObservation):
+            checked = {"contradictions": self.readings.contradictions(belief[0], y, inputs)}
+        return summary | checked | {"undefined": some.any() | ~(absent | finite(summary))}
 
     def belief(self, state: State) -> Belief:
         return self.method.start(self.cycle.analyzer.layout.flatten(state.ensemble), state.log_weights)
@@ -116,7 +120,7 @@ class _Smoother(eqx.Module):
 class _Forward(_Smoother):
     """A cycle of the filter that keeps its link: as an output, or in a window through which it looks back.
 
-    Its data are y, the cycle's inputs, those of the cycle before, and those of the cycle that it looks back to.
+    Its data are y, the cycle's inputs, those of the cycle before, and both of the cycle that it looks back to.
     """
 
     lag: int | None = eqx.field(static=True)
@@ -145,8 +149,8 @@ class _Backward(_Smoother):
     cycles: Array
 
     def __call__(self, carry: tuple[Belief, Paths | None], data: tuple) -> tuple[tuple, dict]:
-        self, (belief, paths), (link, inputs) = self.typed(), carry, data  # type: ignore[assignment]
-        outputs: dict[str, Any] = {"observed": self.observed(belief, inputs, link["cycle"])}
+        self, (belief, paths), (link, data) = self.typed(), carry, data  # type: ignore[assignment]
+        outputs: dict[str, Any] = {"observed": self.observed(belief, data, link["cycle"])}
         belief, ess, lines = self.back(belief, link)
         if paths is not None:
             layout, given = self.cycle.analyzer.layout, paths.values[: self.paths]
@@ -154,7 +158,7 @@ class _Backward(_Smoother):
             link, lines = jax.lax.optimization_barrier((link, lines))
             keys = split(self.key(b"path", link["cycle"]))
             paths, distinct = paths.back(self.method, self.cycle, link, lines, keys[0], self.cycles)
-            read = self.readings and self.readings.drawn(given, cast(inputs, layout.dtype), keys[1])
+            read = self.readings and self.readings.drawn(given, cast(data[1], layout.dtype), keys[1])
             outputs["paths"] = {"state": layout.unflatten(given), "observed": read, "distinct": distinct}
         return (belief, paths), outputs | {"past": self.summary(belief, ess)}
 
@@ -232,6 +236,9 @@ def _judge(
     def blanked(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.where(kept.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, blank(leaf)), tree)
 
+    overshot = doubts.overshot(blanked(past["mean"]), present["mean"], present["std"])
+    if observed is not None and "contradictions" in observed:
+        overshot |= doubts.often_contradicted(jnp.where(kept[:, None], observed.pop("contradictions"), 0))
     past, observed = blanked((past, observed))
     good, thinned, jagged = jnp.isfinite(past["ess"]), doubts.thinned(past["ess"], members), jnp.int32(-1)
     if paths is not None:
@@ -248,7 +255,7 @@ def _judge(
         cycle=jnp.where(broke, jnp.where(good, -1, cycles).max(), status.cycle),
         code=jnp.where(broke, 3, status.code),
         thinned=jnp.where(thinned, cycles, -1).max(),
-        overshot=jnp.where(doubts.overshot(past["mean"], present["mean"], present["std"]), cycles, -1).max(),
+        overshot=jnp.where(overshot, cycles, -1).max(),
         jagged=jagged,
     )
     if observed is not None:
@@ -306,7 +313,7 @@ def smooth(
         found, present, filtered.status, setup.progress.state.cycle, members, np.int32(reach)
     )
     levels, labels = filtered.levels, filtered._labels
-    observations = estimate_of(found["observed"], levels, of_readings, labels)
+    observations = estimate_of(found["observed"], levels, of_readings, labels, past=True)
     smoothed = Smoothed(
         **found["past"], levels=levels, status=status, _labels=labels, filtered=filtered, observations=observations
     )
@@ -318,7 +325,7 @@ def _both_ways(setup: Setup, method: Method, lag: int | None, paths: int | None)
     (ys, inputs), mesh, readings = setup.data, setup.problem.mesh, _readings(setup)
     forward, window = _Forward(setup.cycle, method, readings, None), None
     earlier = () if setup.cycle.analyzer.constrain is None else _delayed(inputs, 1)
-    data = (ys, inputs, earlier, () if lag is None or readings is None else _delayed(inputs, lag))
+    data = (ys, inputs, earlier, () if lag is None or readings is None else _delayed(setup.data, lag))
     if lag:
         step = loop.sealed(forward, (setup.progress, None), template(data, 1))
         link = loop.row_outputs(step, (setup.progress, None), data)["record"]
@@ -331,7 +338,7 @@ def _both_ways(setup: Setup, method: Method, lag: int | None, paths: int | None)
     if lag != 0:
         backward = _Backward(setup.cycle, method, readings, paths, np.asarray(len(ys), np.float32))  # type: ignore[arg-type]
         links = outputs.pop("record") if lag is None else window
-        found |= _back(backward, progress.state, links, _rows(inputs, slice(-len(links["cycle"]), None)), mesh)
+        found |= _back(backward, progress.state, links, _rows(setup.data, slice(-len(links["cycle"]), None)), mesh)
     if lag is None:
         # The first link leads to time 0, which is not reported.
         found["past"] = _rows(found["past"], slice(1, None))
@@ -342,7 +349,7 @@ def _both_ways(setup: Setup, method: Method, lag: int | None, paths: int | None)
     return result_of(setup, progress, outputs), found
 
 
-def _back(backward: _Backward, state: State, links: dict, inputs: tuple, mesh: Any) -> dict:
+def _back(backward: _Backward, state: State, links: dict, data: tuple, mesh: Any) -> dict:
     """The outputs of each link, in the order of time."""
     belief, paths, distinct = backward.belief(state), None, None
     if backward.paths is not None:
@@ -351,6 +358,6 @@ def _back(backward: _Backward, state: State, links: dict, inputs: tuple, mesh: A
             # Its step sets a variance from the members' residuals, so it takes each equally often.
             count = size * math.ceil(max(count, LEAST) / size)
         paths, distinct = last_of(belief[0], state.log_weights, count, backward.cycle.key)
-    carry, data = (belief, paths), _rows((links, () if backward.readings is None else inputs), slice(None, None, -1))
+    carry, data = (belief, paths), _rows((links, () if backward.readings is None else data), slice(None, None, -1))
     (_, paths), outputs = loop.run(loop.sealed(backward, carry, template(data, 1)), carry, data, mesh)
     return _rows(outputs, slice(None, None, -1)) | {"jagged": paths and paths.jagged, "distinct": distinct}

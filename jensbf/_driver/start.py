@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 
 from .._base.data.arrays import as_state, shapes
 from .._base.data.states import read_state
-from .._base.labels import Labels
+from .._base.labels import Labels, times
 from .._base.layout import Layout
 from .._base.manual import See
 from .._base.tracing.traced import cast
@@ -47,7 +47,10 @@ def in_layout(tree: PyTree, layout: Layout) -> PyTree:
     return layout.structure.unflatten([leaf if leaf.dtype == kind else leaf.astype(kind) for leaf, kind in leaves])
 
 
-def check_follows(name: str, labels: Labels, start: Any) -> None:
+def check_times(name: str, labels: Labels, start: Any, inputs: Any) -> None:
+    """The model can know of uneven times only by its inputs."""
+    if inputs is None:
+        times.check_no_rows_dropped(name, labels.time)
     if labels.time.index is not None and (clock := clock_in(start)) is not None:
         clock.check(name, labels.time)
 

@@ -165,7 +165,9 @@ class Grid:
             inside, at_sea, points.index if hasattr(points, "columns") else np.arange(len(array))
         )
         if bad.any():
-            raise See.GRIDS.bad_value(f"`{name}`, read as {self.axes}, are {where}. Leave them out.")
+            raise See.GRIDS.bad_value(
+                f"`{name}`, read as {self.axes}, are {where}. Check the order of the columns, or leave them out."
+            )
         labels = self._labels(points)
         if labels.points is None and name == "points":  # One of several variables has its labels from the dict.
             labels = labels.having(points=self._as_cells(points))

@@ -28,7 +28,7 @@ from .._driver.halting import calls_python, report_run
 from .._driver.prepare import Setup, prepare_run
 from .._driver.result import SUMMARIES, Result
 from .._driver.series import check_possible, shape_observations
-from .._driver.start import check_follows, fitted_memory, read_start
+from .._driver.start import check_times, fitted_memory, read_start
 from .._driver.state import RECENT, State, clock_in, labelled
 from .._problem.binding import inputs_read
 from .._problem.model import Model
@@ -298,7 +298,7 @@ def stream(
     if first is None:
         raise See.OBSERVATIONS.bad_value("`ys`: got an empty iterator, expected at least one cycle.")
     source.put_back(first)
-    check_follows("ys", labels.having(time=source.time(0, source.total or len(first[0]))), ensemble)
+    check_times("ys", labels.having(time=source.time(0, source.total or len(first[0]))), ensemble, inputs)
     options: dict[str, Any] = {"key": key, "constrain": constrain, "mesh": mesh, "quantiles": quantiles, "save": save}
     run = _Run(functools.partial(prepare_run, filter, model, ensemble=ensemble, **options), source, first, keep)
     loop.require_room(run.row(), source.total or 1, on_host=True)

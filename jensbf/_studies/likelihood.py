@@ -35,7 +35,8 @@ def too_noisy(noise: float, harm: str) -> str:
     more = f"about {noise**2:.0f} times the members" if noise < 30 else "far more members"
     return (
         f"The likelihood is too noisy: its logarithm varies by {noise:.2g} from run to run, so {harm}. "
-        f"Use {more} to bring that to 1, or another filter."
+        f"Use {more} to bring that to 1, or another filter. On a nearly linear model, ETKF with more members than "
+        "coordinates has far less noise."
     )
 
 

@@ -5,9 +5,9 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .. import kalman
+from .. import kalman, weights
 from .._base.data import checks
 from .._base.kernels.compute import centre, divide, matmul, where_needed
 from .._base.manual import See
@@ -16,7 +16,7 @@ from .._problem.evidence import Evidence
 from .._problem.observations import GaussianObservation, Observation
 from ..bridge._frame import frame_of
 from ..kalman._algebra import squared_distance
-from ._base import Forecast
+from ._base import Analysis, Forecast
 from ._sited import Sited
 
 # Minus the logarithm of a chance: 6 is four standard deviations of a single observation.
@@ -104,3 +104,17 @@ def widened(forecast: Forecast, evidence: Evidence, localized: bool = False) -> 
         jumped, stretch, (forecast.members, forecast.predicted, jnp.ones((), s.dtype))
     )
     return dataclasses.replace(forecast, members=members, predicted=predicted), factor
+
+
+def moved_a_constant(forecast: Forecast, analysis: Analysis) -> Bool[Array, ""] | bool:
+    """Whether a jump has shifted what the model holds fixed. No later cycle forgets that."""
+    transition, widening = forecast.transition, analysis.diagnostics.get("widening")
+    if transition is None or widening is None:
+        return False
+
+    def moved() -> Array:
+        mean, std = weights.moments(forecast.members, forecast.log_weights)
+        shift = weights.moments(analysis.members, analysis.log_weights)[0] - mean
+        return ((forecast.members == transition.previous).all(0) & (std > 0) & (jnp.abs(shift) > std)).any()
+
+    return where_needed((widening > 1).any(), moved, jnp.array(False))

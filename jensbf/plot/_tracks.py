@@ -177,7 +177,8 @@ def tracks(
     ax, axis = axes_for(ax), _times(result, time, after, len(centre))
     time, xlabel = (_cycles(ax, result, after, len(centre)), "cycle") if axis.index is None else positions(ax, axis)
     ax.set_xlabel(xlabel)
-    name, dashes, shade = next(style for kind, style in _KINDS.items() if isinstance(result, kind))
+    kind = Smoothed if getattr(result, "_past", False) else next(kind for kind in _KINDS if isinstance(result, kind))
+    name, dashes, shade = _KINDS[kind]
     if label != "analysis":
         name, shade = label, colour(label)
     if observations is not None:

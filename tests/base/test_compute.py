@@ -44,3 +44,8 @@ def test_a_skipped_branch_has_a_gradient():
 def test_a_large_field_is_transposed_to_the_bit(rng):
     rows = rng.lognormal(0, 8, (2**20, 5)).astype(np.float32)
     assert (jax.jit(members_first)(rows) == rows.T).all()
+
+
+def test_many_members_are_transposed_without_their_square():
+    program = jax.make_jaxpr(members_first)(jax.ShapeDtypeStruct((1024, 8192), np.float32))
+    assert [step.primitive.name for step in program.eqns] == ["transpose"]

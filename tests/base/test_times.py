@@ -104,6 +104,36 @@ def test_uneven_times_are_not_continued_and_may_skip():
     plt.close("all")
 
 
+@pytest.mark.parametrize(
+    "times",
+    [
+        pd.date_range("2024-03-26", periods=12, tz="Europe/Paris"),
+        pd.date_range("2024-01-01", periods=12, freq="MS"),
+        pd.period_range("2024", periods=12, freq="Q"),
+        pd.timedelta_range(0, periods=12, freq="6h"),
+        xr.date_range("2000-02-25", periods=12, calendar="360_day"),
+    ],
+)
+def test_rows_dropped_from_even_times_warn(times):
+    with pytest.warns(jb.ReliabilityWarning, match="skips times, first after"):
+        run(pd.Series(0.0, times.delete(3)))
+    assert run(pd.Series(0.0, times)).status.trusted
+
+
+def test_working_days_may_skip_holidays():
+    assert run(pd.Series(0.0, pd.bdate_range("2024-03-25", periods=12).delete(4))).status.trusted
+
+
+@pytest.mark.parametrize("name", [None, "hours"])
+def test_a_forecast_checks_inputs_whose_times_are_plain_numbers(name):
+    steps = pd.Series([0.5, 1, 2, 4, 8], pd.Index([0.5, 1.5, 3.5, 7.5, 15.5], name=name))
+    model = jb.Model(jb.GaussianDynamics(lambda x, u: x + u, std=0), jb.GaussianObservation(lambda x, u: x, std=1.0))
+    state = jb.assimilate(jb.ETKF(), model, steps.iloc[:3].cumsum(), MEMBERS, key=KEY, inputs=steps).state
+    assert list(jb.predict(model, state, 2, key=KEY, inputs=steps.iloc[3:]).time) == [7.5, 15.5]
+    with pytest.warns(jb.ReliabilityWarning, match="count again"):
+        jb.predict(model, state, 2, key=KEY, inputs=steps.iloc[:2])
+
+
 def test_dates_written_as_whole_numbers_go_on_into_the_next_year():
     ys = pd.Series(0.0, [202310, 202311, 202312, 202401, 202402])
     assert jb.predict(MODEL, run(ys[3:], run(ys[:3]).state).state, 1, key=KEY).time[0] == pd.Timestamp("2024-03")

@@ -145,3 +145,36 @@ def test_a_weighted_band_reaches_beyond_the_effective_members(rng):
     assert jb.weights.effective_size(log_weights) < 50
     band = jb.weights.quantiles(jnp.asarray(members)[:, None], [0.005, 0.995], log_weights)
     np.testing.assert_allclose(band[:, 0], exact, atol=0.4)
+
+
+@pytest.mark.slow
+def test_one_wild_value_is_doubted_at_once_if_it_drags_the_members(key):
+    ys = np.append(YS[:9], -9999)
+    dragged = quietly(jb.ETKF(), walk(1.0), ys, MEMBERS, key)
+    assert dragged.mean[-1] < -1000 and dragged.status.lost == 9
+    spared = quietly(jb.ETKF(gross_error=4), walk(1.0), ys, MEMBERS, key)
+    assert abs(spared.mean[-1] - YS[8]) < 1 and spared.status.trusted
+
+
+@pytest.mark.slow
+def test_a_jump_that_moves_a_constant_is_doubted(key, rng):
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: x.at[1].add(x[0]), std=0), jb.GaussianObservation(lambda x: x[1], std=0.3)
+    )
+    starts = rng.normal(size=(200, 2)) * np.array([[[1, 0.1]], [[1e-3, 1]]])
+    run = jax.vmap(lambda start: jb.assimilate(jb.EnKF(follow_jumps=True), model, [7.0], start, key=key))
+    found = run(starts)
+    # In the second run the constant has no part in the jump.
+    assert (found.diagnostics["widening"] > 1).all() and found.status.collapsed.tolist() == [0, -1]
+
+
+@pytest.mark.parametrize("lag", [pytest.param(1, marks=pytest.mark.long), None])
+@pytest.mark.slow
+def test_a_smoother_that_contradicts_a_reading_at_its_limit_is_doubted(lag, key):
+    model = jb.Model(
+        jb.GaussianDynamics(lambda x: 0.95 * x, std=1.5), jb.GaussianObservation(identity, std=0.2, limits=(0, None))
+    )
+    run = jax.vmap(lambda ys: jb.smooth(jb.ETKF(), model, ys, MEMBERS, key=key, lag=lag))
+    past = run(jnp.array([[2, 0, 0, 6, 4, 3], [2, 0, 0, 1, 2, 3.0]]))
+    # The gauge read 0 in cycle 2, with a noise of 0.2.
+    assert past.mean[0, 2] > 0.6 and past.mean[1, 2] < 0 and past.status.overshot.tolist() == [2, -1]

@@ -97,7 +97,7 @@ if jb.__version__ not in ("0.1.0", "0.2.0"):
             "filter": jb.BlockParticleFilter(),
             "model": jb.Model(
                 jb.Dynamics(lambda x, key: x + jax.random.randint(key, x.shape, 0, 2)),
-                jb.NegativeBinomialObservation(lambda x: 0.2 * x + 1.5, size=3.0),
+                jb.NegativeBinomialObservation(lambda x: 0.2 * x.astype(float) + 1.5, size=3.0),
             ),
             "ensemble": np.round(2 + MEMBERS).astype(int),
             "ys": COUNTS,

@@ -41,12 +41,12 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
     assert holding
     for release in holding:
         resumed = stored.stream(name, stored.ALL_CYCLES, shutil.copytree(release / name, tmp_path / release.name))
-        outputs = {field: getattr(resumed, field) for field in jb.Result.__dataclass_fields__ if field[0] != "_"}
+        outputs = {field: getattr(resumed, field) for field in jb.Result.__dataclass_fields__}
         by_path = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(outputs)}
-        for chunk in range(2):
-            with np.load(release / name / f"outputs-0000000{chunk}.npz") as kept:
-                for path, values in kept.items():
-                    np.testing.assert_array_equal(by_path[path][2 * chunk : 2 * chunk + 2], values)
+        chunks = [dict(np.load(file)) for file in sorted((release / name).glob("outputs-*.npz"))]
+        for path in chunks[0]:
+            kept = np.concatenate([chunk[path] for chunk in chunks])
+            np.testing.assert_array_equal(by_path[path][: stored.STORED_CYCLES], kept)
         if name in UNCHANGED:
             with np.load(release / "unbroken.npz") as unbroken:
                 np.testing.assert_allclose(jax.tree.leaves(resumed.mean)[-1], unbroken[name], atol=2e-3)

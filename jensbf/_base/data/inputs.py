@@ -58,12 +58,17 @@ def _as_array(name: str, leaf: Any) -> tuple[Any, dict]:
     return np.stack(columns, 1), {label: each.dtype.kind for label, each in zip(leaf.columns, columns, strict=True)}
 
 
-def first_dated(inputs: Any) -> tuple[str, Axis] | None:
-    """The name and the times of the first leaf that has any."""
+def _goes_on_from(earlier: Axis | None, axis: Axis) -> bool:
+    alike = earlier is not None and earlier.title == axis.title and earlier.index.dtype.kind in "iuf"
+    return alike and axis.index.dtype.kind in "iuf" and not axis.is_row_numbers
+
+
+def first_dated(inputs: Any, earlier: Axis | None = None) -> tuple[str, Axis] | None:
+    """The name and the times of the first leaf that has any. Numbers count if named like the `earlier` times."""
     for path, leaf in jax.tree.leaves_with_path(without_datasets(inputs), is_leaf=_is_leaf):
         axes = axes_of(leaf) or ()
         for axis in axes[:1] if hasattr(leaf, "iloc") else axes:
-            if axis.is_time and axis.index is not None:
+            if axis.index is not None and (axis.is_time or (axis is axes[0] and _goes_on_from(earlier, axis))):
                 return "inputs" + jax.tree_util.keystr(path), axis
     return None
 

@@ -29,7 +29,8 @@ def total(values: Float[Array, "members ..."]) -> Float[Array, "..."]:
 
 def members_first(rows: Float[Array, "state members"]) -> Float[Array, "members state"]:
     """The transpose. On the CPU, XLA would read a large field once for each member, where a product reads it once."""
-    if rows.size < _CACHED_VALUES:
+    # The product's cost grows with the square of the members.
+    if rows.size < _CACHED_VALUES or rows.shape[1] > 128:
         return rows.T
     identity = jnp.asarray(np.eye(rows.shape[1]), rows.dtype)
     return lax.platform_dependent(rows, cpu=lambda rows: matmul(identity, rows.T), default=jnp.transpose)

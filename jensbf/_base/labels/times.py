@@ -11,7 +11,7 @@ from .axes import Axis
 
 # How one label leads to the next: ("alias", "MS"), ("months", 3), or ("size", 0.5) in seconds if they are dates.
 Step = tuple[str, Any]
-_JITTER = 0.01
+_JITTER, _FEWEST_TO_SHOW_A_STEP = 0.01, 10
 
 
 def decoded(axis: Axis) -> Any:
@@ -143,6 +143,29 @@ def step_of(index: Any, least: int = 3) -> Step | None:
     if not steps[0] > 0 or np.ptp(steps) > _JITTER * steps[0] * (index.dtype.kind == "f"):
         return None
     return "size", (steps.mean(dtype=float) if index.dtype.kind == "f" else steps[0]).item()
+
+
+def check_no_rows_dropped(name: str, axis: Axis) -> None:
+    """Warn of dates that are evenly spaced but for some missing ones. Working days may skip their holidays."""
+    index: Any = decoded(axis) if axis.has_dates else None
+    if index is None or len(index) < _FEWEST_TO_SHOW_A_STEP or index.hasnans or step_of(index) is not None:
+        return
+    if hasattr(index, "to_timestamp"):
+        steps = np.diff(index.astype("int64"))
+    elif _has_months(index) and len(set(index.day)) == 1 and len(set(index.hour)) == 1:
+        steps = np.diff(12 * np.asarray(index.year) + index.month)
+    else:
+        clock = index.tz_localize(None) if getattr(index, "tz", None) is not None else index
+        steps = (clock[1:] - clock[:-1]).total_seconds().to_numpy()
+        if steps.min() == 86_400 and index.dtype.kind == "M" and (index.day_of_week < 5).all():
+            return
+    least = steps.min()
+    if least > 0 and (steps % least == 0).all() and 0.5 < (steps == least).mean() < 1:
+        See.TIMES.warn(
+            f"`{name}` skips times, first after {text_of(index[(steps > least).argmax()])}, and the model takes one "
+            "step for each row. Add the missing rows with NaN (`asfreq`, `reindex`), or give the model the time "
+            "between rows in `inputs`, or pass `.to_numpy()` if one step a row is meant."
+        )
 
 
 def continued(index: Any, step: Step, count: int) -> Any:
