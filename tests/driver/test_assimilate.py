@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import equinox as eqx
 import jax
@@ -39,7 +40,9 @@ def test_gaps_resuming_and_outliers(name, key):
     assert_same(jax.tree.map(lambda *rows: np.concatenate(rows), *parts), (whole.mean, whole.log_likelihood))
 
     ys[-1, 2] += 700
-    wild = jb.assimilate(filter, model, ys, ensemble, key=key)
+    with warnings.catch_warnings(action="ignore", category=jb.ReliabilityWarning):
+        wild = jb.assimilate(filter, model, ys, ensemble, key=key)
+    assert abs(wild.mean[-1] - whole.mean[-1]).max() < 30 or not wild.status.trusted
     assert all(np.isfinite(values).all() for values in (wild.mean, wild.std, wild.log_likelihood, wild.ess))
 
 
