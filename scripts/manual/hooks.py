@@ -23,6 +23,8 @@ def on_page_markdown(markdown, **_):
 def on_page_content(content, **_):
     def formula(found):
         tag, source = found[1], html.unescape(found[2])
+        # The converter leaves no space beside a function's name.
+        source = re.sub(r"\\(log|ln|exp)\b", r"\\,\g<0>\\,", source)
         return f'<{tag} class="formula">{convert(source, display="block" if tag == "div" else "inline")}</{tag}>'
 
     return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', formula, content, flags=re.DOTALL)
