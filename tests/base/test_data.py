@@ -154,7 +154,7 @@ UNIX = 1.7e9 + 10.0 * np.arange(5)
 @pytest.mark.parametrize("times", [UNIX, 2460310.5 + np.arange(5) / 24, 1_700_000_000_000 + 10_000 * np.arange(5)])
 def test_times_that_32_bits_cannot_hold_warn_at_every_entry(times):
     model, inputs = (
-        driven(lambda x, u: x + (u["end"] - u["start"]).astype(float)),
+        driven(lambda x, u: x + jnp.tanh((u["end"] - u["start"]).astype(float))),
         {"start": times[:-1], "end": times[1:]},
     )
     for call in (
@@ -191,7 +191,7 @@ def test_external_functions_get_all_64_bits(batched):
 
 
 def test_dates_as_inputs_get_advice_that_works():
-    model = driven(lambda x, u: x + u)
+    model = driven(lambda x, u: x + u / 72)
     for dates in (DAYS, DAYS.tz_localize("UTC"), list(DAYS.to_pydatetime()), pd.DataFrame({"when": DAYS})):
         with pytest.raises(ValueError, match=r"`inputs.*\(t - t\[0\]\) / np.timedelta64"):
             run(model=model, inputs=dates)

@@ -57,7 +57,8 @@ def test_a_coordinate_out_of_reach_keeps_its_forecast(key, rng):
 
 def test_gross_errors_are_damped_unless_turned_off(key, rng):
     forecast, observation = rng.normal(size=(30, 1)), jb.GaussianObservation(identity, std=1)
-    textbook = jb.analyze(jb.LETKF(ring(1), gross_error=None), observation, forecast, 1000, key=key)
+    with pytest.warns(jb.ReliabilityWarning, match="wild value"):
+        textbook = jb.analyze(jb.LETKF(ring(1), gross_error=None), observation, forecast, 1000, key=key)
     np.testing.assert_allclose(textbook, etkf(forecast, forecast, 1000, 1.0), rtol=1e-5)
     assert abs(jb.analyze(jb.LETKF(ring(1)), observation, forecast, 1000, key=key).mean()) < 1
 

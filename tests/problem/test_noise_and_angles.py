@@ -65,4 +65,5 @@ def test_the_student_density_is_exact_for_every_df(df):
 def test_one_wild_reading_does_not_drag_a_kalman_filter(kind, key, rng):
     forecast, heavy = rng.normal(5, 1, 200), jb.StudentTObservation(identity, scale=1, df=3)
     assert abs(jb.analyze(kind(), heavy, forecast, -9999, key=key).mean() - forecast.mean()) < 0.05
-    assert jb.analyze(kind(gross_error=None), heavy, forecast, -9999, key=key).mean() < -1000
+    with pytest.warns(jb.ReliabilityWarning, match="wild value"):
+        assert jb.analyze(kind(gross_error=None), heavy, forecast, -9999, key=key).mean() < -1000
